@@ -9,7 +9,7 @@ import pytest
 from openpyxl.xml.constants import SHARED_STRINGS, SHEET_MAIN_NS
 
 from envbridge import tasks
-from envbridge.api.routes import stations as station_routes
+from envbridge.api import station_edits
 from envbridge.files import sheets, workbook
 from envbridge.files.sheets import SheetError, read_sheet
 from envbridge.store import StoreError
@@ -64,7 +64,7 @@ async def test_an_import_that_the_store_breaks_off_says_how_far_it_came(api, mon
             raise StoreError("the disk is full")
         await put(batch)
 
-    monkeypatch.setattr(station_routes, "MAX_LISTED", 2)
+    monkeypatch.setattr(station_edits, "MAX_LISTED", 2)
     monkeypatch.setattr(registry, "put", failing)
     assert "2 of 5 stations are done" in await api.refusal("POST", "/stations", 503, json=fleet)
     monkeypatch.setattr(registry, "put", put)

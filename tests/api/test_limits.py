@@ -8,7 +8,7 @@ from datetime import timedelta
 import pytest
 
 from envbridge.api import inputs, reporting, server
-from envbridge.api.routes import backfill, commands, stations
+from envbridge.api.routes import backfill, commands, station_import
 from tests.api.support import HOUR, bridge, frame
 from tests.support.basics import NOON, record, until
 
@@ -104,7 +104,7 @@ async def test_settings(api, setting, edge, beyond):
 
 
 async def test_ids_and_the_number_of_stations(api, monkeypatch):
-    monkeypatch.setattr(stations, "MAX_STATIONS", 4)
+    monkeypatch.setattr(station_import, "MAX_STATIONS", 4)
     await api.json("PUT", f"/stations/{'x' * 64}", 201)
     assert "id" in await api.refusal("PUT", f"/stations/{'x' * 65}", 422)
     await api.json("POST", "/stations", json=[{"id": "A"}, {"id": "C"}])

@@ -20,6 +20,7 @@ from envbridge.stations.ingest import Invalid, check_value_count, read_json
 from envproto.record import plausible
 
 MAX_PAGE = 1000
+MAX_PATTERNS = 100
 MAX_BODY = 256 * 2**10
 UPLOAD_SECONDS = 120
 TIME_FORMS = "ISO 8601, such as 2026-03-01T08:00:00+08:00. With no offset it is station time; a date is the whole day"
@@ -89,6 +90,12 @@ def span(start: str | None, end: str | None, zone: tzinfo, default: tuple[int, i
     if first > last:
         raise HttpError(422, "from: is after `to`")
     return first, last
+
+
+def check_patterns(stations: list[str]) -> None:
+    """Each pattern is tried on every station, so their number is limited."""
+    if sum("*" in entry or "?" in entry for entry in stations) > MAX_PATTERNS:
+        raise HttpError(422, f"stations: at most {MAX_PATTERNS} patterns")
 
 
 def decode_cursor(cursor: str, model: type[T]) -> T:

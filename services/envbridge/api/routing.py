@@ -17,6 +17,7 @@ from envbridge.tasks import paced
 
 PREFIX = "/api/v1"
 JSON = "application/json"
+XLSX = "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet"
 STORE_TIMEOUT = 20.0
 """Seconds that a request may wait for the store."""
 _BATCH = 50

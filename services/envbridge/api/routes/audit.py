@@ -1,5 +1,6 @@
 """The audit log, and a station's history of connections."""
 
+from collections.abc import AsyncIterator
 from datetime import UTC, datetime
 from typing import Annotated, Any
 
@@ -8,7 +9,8 @@ from fastapi import Query
 from msgspec import Meta
 
 from envbridge.api.access import AppContext, CurrentUser, Stations
-from envbridge.api.inputs import Cursor, From, Limit, StationFilter, StationId, To, decode_cursor, encode_cursor, span
+from envbridge.api.inputs import Cursor, From, Limit, StationFilter, StationId, To, decode_cursor, span
+from envbridge.api.paging import search
 from envbridge.api.routing import Page, Routes
 from envbridge.config.types import zone
 from envbridge.store.state.audit import Entry, key_after
@@ -16,7 +18,7 @@ from envbridge.store.state.tables import key
 from envbridge.store.types import FOREVER
 
 MAX_SEARCHED = 10_000
-"""The most entries searched for one page. So a page may be short, and still have a `next`."""
+"""The most entries searched for one page."""
 
 routes = Routes("Audit")
 
@@ -62,18 +64,15 @@ async def list_audit(
     """List who changed what and when, newest first."""
     first, last = span(start, end, zone(context.config.timezone), (0, FOREVER))
     place = key(decode_cursor(cursor, str)) if cursor else key_after(last) if end else None
-    found: list[AuditEntry] = []
-    searched = 0
-    async for at, entry in context.store.audit.table.items(after=place, reverse=True):
-        if entry.time * 1000 < first:
-            break
-        wanted = caller.sees(entry.station) and station in (None, entry.station) and actor in (None, entry.actor)
-        if searched == MAX_SEARCHED or (wanted and len(found) == limit):
-            return Page(found, encode_cursor(place))
-        if wanted:
-            found.append(_view(at, entry))
-        searched, place = searched + 1, at
-    return Page(found)
+
+    async def candidates() -> AsyncIterator[tuple[str, AuditEntry | None]]:
+        async for at, entry in context.store.audit.table.items(after=place, reverse=True):
+            if entry.time * 1000 < first:
+                return
+            wanted = caller.sees(entry.station) and station in (None, entry.station) and actor in (None, entry.actor)
+            yield at, _view(at, entry) if wanted else None
+
+    return await search(candidates(), limit, MAX_SEARCHED)
 
 
 def _view(at: str, entry: Entry) -> AuditEntry:

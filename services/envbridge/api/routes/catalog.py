@@ -15,13 +15,11 @@ from envbridge.api.inputs import (
     MAX_PAGE,
     Cursor,
     Limit,
-    Position,
     StationFilter,
     StationId,
-    decode_cursor,
-    encode_cursor,
 )
-from envbridge.api.routing import Page, Routes, T
+from envbridge.api.paging import page_of
+from envbridge.api.routing import Page, Routes
 from envbridge.commands.modbus import choices
 from envproto import codes, modbus
 from envproto.codes.catalogue import FlagEntry
@@ -193,9 +191,3 @@ def _time_format(annotation: Any) -> str | None:
     if annotation in (datetime, time):
         return "date-time" if annotation is datetime else "time"
     return next(filter(None, map(_time_format, get_args(annotation))), None)
-
-
-def page_of(entries: list[T], limit: int, cursor: str | None) -> Page[T]:
-    start = decode_cursor(cursor, tuple[Position])[0] if cursor else 0
-    end = start + limit
-    return Page(entries[start:end], encode_cursor([end]) if end < len(entries) else None)

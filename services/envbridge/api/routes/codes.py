@@ -7,7 +7,8 @@ import msgspec
 
 from envbridge.api.access import AppContext, CurrentUser, Stations
 from envbridge.api.inputs import MAX_PAGE, Cursor, Limit, StationFilter, decode_cursor, encode_cursor
-from envbridge.api.routes.catalog import Protocol, page_of
+from envbridge.api.paging import page_of
+from envbridge.api.routes.catalog import Protocol
 from envbridge.api.routing import Page, Routes
 from envbridge.app.context import Context
 from envbridge.store.log.history import decode, sort_key

@@ -8,8 +8,9 @@ from typing import Annotated, Any, Literal, TypedDict, cast
 from fastapi import Header, Path, Request, Response
 
 from envbridge.api.access import AppContext, Audited, Caller, CurrentUser, Stations, TagFilteredUser
-from envbridge.api.inputs import Body, Cursor, Limit, StationFilter, StationId, decode_cursor, encode_cursor, parse
+from envbridge.api.inputs import Body, Cursor, Limit, StationFilter, StationId, decode_cursor, parse
 from envbridge.api.messages import Message, explain
+from envbridge.api.paging import search
 from envbridge.api.problems import HttpError
 from envbridge.api.routing import JSON, PREFIX, STORE_TIMEOUT, Page, Routes, reply
 from envbridge.app.context import Context
@@ -19,7 +20,7 @@ from envbridge.store.state.commands import OPEN, Command, Status
 from envbridge.tasks import paced
 
 MAX_SEARCHED = 10_000
-"""The most commands searched for one page. So a page may be short, and still have a `next`."""
+"""The most commands searched for one page."""
 
 NEW_IDS = {"set_mn": "mn", "set_address": "address"}
 """Commands that change a station's id, and the parameter with the new id. The token must cover that id too."""
@@ -111,16 +112,12 @@ async def list_commands(
     cursor: Cursor = None,
 ) -> Page[CommandView]:
     """List commands, newest first."""
-    found: list[CommandView] = []
-    searched, last = 0, ""
-    async for command in _newest(context, station, status, decode_cursor(cursor, str) if cursor else None):
-        wanted = caller.sees(command.station) and status in (None, command.status)
-        if searched == MAX_SEARCHED or (wanted and len(found) == limit):
-            return Page(found, encode_cursor(last))
-        if wanted:
-            found.append(view(command))
-        searched, last = searched + 1, command.id
-    return Page(found)
+
+    def shown(command: Command) -> CommandView | None:
+        return view(command) if caller.sees(command.station) and status in (None, command.status) else None
+
+    commands = _newest(context, station, status, decode_cursor(cursor, str) if cursor else None)
+    return await search(((each.id, shown(each)) async for each in commands), limit, MAX_SEARCHED)
 
 
 @routes("GET /commands/{id}")

@@ -9,9 +9,10 @@ from msgspec import Meta
 from msgspec.structs import asdict
 
 from envbridge.api.access import AppContext, CurrentUser
-from envbridge.api.inputs import Cursor, Limit, StationFilter, decode_cursor, encode_cursor
+from envbridge.api.inputs import Cursor, Limit, StationFilter, decode_cursor
+from envbridge.api.paging import search
 from envbridge.api.routing import Page, Routes
-from envbridge.store.state.dtu_packets import dtu_table
+from envbridge.store.state.dtu_packets import DtuSource, dtu_table
 from envbridge.store.state.tables import key
 
 routes = Routes("Frames")
@@ -34,13 +35,10 @@ async def list_dtu_packets(
     context: AppContext, caller: CurrentUser, station: StationFilter, limit: Limit = 100, cursor: Cursor = None
 ) -> Page[DtuPacketsView]:
     """Count DTUs' registration and heartbeat packets, which are not rejects."""
-    found: list[DtuPacketsView] = []
-    last = quote(decode_cursor(cursor, str), safe="/%") if cursor else None
-    async for at, source in dtu_table(context.store.backend).items(key(station, "") if station else "", last):
-        if caller.sees(source.station):
-            if len(found) == limit:
-                return Page(found, encode_cursor(last))
-            shown = asdict(source) | {"time": datetime.fromtimestamp(source.time, UTC)}
-            found.append(msgspec.convert(shown, DtuPacketsView))
-            last = at
-    return Page(found)
+    after = quote(decode_cursor(cursor, str), safe="/%") if cursor else None
+    sources = dtu_table(context.store.backend).items(key(station, "") if station else "", after)
+    return await search(((at, _view(each)) async for at, each in sources if caller.sees(each.station)), limit)
+
+
+def _view(source: DtuSource) -> DtuPacketsView:
+    return msgspec.convert(asdict(source) | {"time": datetime.fromtimestamp(source.time, UTC)}, DtuPacketsView)

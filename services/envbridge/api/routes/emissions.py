@@ -12,8 +12,7 @@ from envbridge.api.access import AppContext, Stations
 from envbridge.api.inputs import StationFilter, moment
 from envbridge.api.problems import HttpError
 from envbridge.api.reporting import LastDay, Month, days_between, days_of_month
-from envbridge.api.routes.stations import XLSX
-from envbridge.api.routing import JSON, STORE_TIMEOUT, Page, Routes
+from envbridge.api.routing import JSON, STORE_TIMEOUT, XLSX, Page, Routes
 from envbridge.config.types import zone
 from envbridge.stations.completeness import SECOND, local_time
 from envbridge.stations.emissions import MAX_COLUMNS, Emissions, EmissionTable, TooWide

@@ -11,8 +11,9 @@ from msgspec import Meta
 from msgspec.structs import asdict, replace
 
 from envbridge.api.access import AppContext, CurrentUser, TagFilteredUser
-from envbridge.api.inputs import Body, Cursor, Limit, StationFilter, StationId, decode_cursor, encode_cursor, parse
+from envbridge.api.inputs import Body, Cursor, Limit, StationFilter, StationId, decode_cursor, parse
 from envbridge.api.live import STREAM_SECONDS, WITHHELD, LiveFrames
+from envbridge.api.paging import search
 from envbridge.api.problems import HttpError
 from envbridge.api.routing import JSON, Page, Routes
 from envbridge.stations.decoding import Explained, read_frames
@@ -56,18 +57,20 @@ async def list_rejects(
     cursor: Cursor = None,
 ) -> Page[RejectView]:
     """List recent refused input, newest first."""
-    found: list[RejectView] = []
-    last = key(decode_cursor(cursor, str)) if cursor else None
-    async for at, reject in context.store.rejects.table.items(after=last, reverse=True):
-        if caller.sees(reject.station) and station in (None, reject.station) and reason in (None, reject.reason):
-            if len(found) == limit:
-                return Page(found, encode_cursor(last))
-            shown = asdict(reject) | {"time": datetime.fromtimestamp(reject.time, UTC)}
-            if caller.stations is not None and _is_doubtful(reject):
-                shown |= {"peer": "", "detail": WITHHELD, "bytes": ""}
-            found.append(msgspec.convert(shown, RejectView))
-            last = at
-    return Page(found)
+
+    def is_wanted(reject: Reject) -> bool:
+        return caller.sees(reject.station) and station in (None, reject.station) and reason in (None, reject.reason)
+
+    limited = caller.stations is not None
+    rejects = context.store.rejects.table.items(after=key(decode_cursor(cursor, str)) if cursor else None, reverse=True)
+    return await search(((at, _view(each, limited)) async for at, each in rejects if is_wanted(each)), limit)
+
+
+def _view(reject: Reject, limited: bool) -> RejectView:
+    shown = asdict(reject) | {"time": datetime.fromtimestamp(reject.time, UTC)}
+    if limited and _is_doubtful(reject):
+        shown |= {"peer": "", "detail": WITHHELD, "bytes": ""}
+    return msgspec.convert(shown, RejectView)
 
 
 def _is_doubtful(reject: Reject) -> bool:

@@ -1,7 +1,7 @@
 """Starting, following and cancelling jobs."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import AsyncIterator, Mapping
 from datetime import UTC, datetime
 from typing import Annotated, Any, Literal, TypeAlias
 
@@ -10,8 +10,9 @@ from fastapi import Depends, Header, Path, Response
 from msgspec import Meta
 
 from envbridge.api.access import AppContext, Caller, CurrentUser, Stations, TagFilteredUser
-from envbridge.api.inputs import Cursor, Limit, body_up_to, decode_cursor, encode_cursor, parse
+from envbridge.api.inputs import Cursor, Limit, body_up_to, check_patterns, decode_cursor, parse
 from envbridge.api.messages import Message, explain
+from envbridge.api.paging import search
 from envbridge.api.problems import HttpError
 from envbridge.api.routes.backfill import Fetch, fetch_range, fetches
 from envbridge.api.routes.commands import NEW_IDS
@@ -30,7 +31,6 @@ from envproto.commands import CommandError, CommandSpec, complete_times
 from envproto.protocols import PROTOCOLS
 
 MAX_STATIONS = 20_000
-MAX_PATTERNS = 100
 MAX_RUNNING = 20
 MAX_RUNNING_LIMITED = 5
 """Of one token that is limited to some stations, so that it cannot keep the others from starting any."""
@@ -38,7 +38,7 @@ MAX_RATE = 200
 MAX_BODY = 2 * 2**20
 MAX_PARAMS = 16 * 2**10
 MAX_SEARCHED = 5000
-"""The most jobs or stations searched for one page. So a page may be short, and still have a `next`."""
+"""The most jobs or stations searched for one page."""
 
 routes = Routes("Jobs")
 
@@ -106,7 +106,7 @@ def _sees(caller: Caller, job: Job) -> bool:
     return caller.stations is None or (job.limited and job.sender == caller.name)
 
 
-JobId: TypeAlias = Annotated[Job, Depends(_find)]
+NamedJob: TypeAlias = Annotated[Job, Depends(_find)]
 
 
 @routes("POST /jobs", "command", accepts={JSON: JobRequest}, returns={JSON: JobView}, statuses=(202,))
@@ -157,20 +157,16 @@ async def list_jobs(
     context: AppContext, caller: CurrentUser, status: JobStatus | None = None, limit: Limit = 100, cursor: Cursor = None
 ) -> Page[JobView]:
     """List jobs, newest first."""
-    found: list[JobView] = []
-    searched, last = 0, ""
-    async for job in context.store.jobs.newest(decode_cursor(cursor, str) if cursor else None):
-        wanted = _sees(caller, job) and status in (None, _status(job))
-        if searched == MAX_SEARCHED or (wanted and len(found) == limit):
-            return Page(found, encode_cursor(last))
-        if wanted:
-            found.append(_view(job))
-        searched, last = searched + 1, job.id
-    return Page(found)
+
+    def shown(job: Job) -> JobView | None:
+        return _view(job) if _sees(caller, job) and status in (None, _status(job)) else None
+
+    jobs = context.store.jobs.newest(decode_cursor(cursor, str) if cursor else None)
+    return await search(((job.id, shown(job)) async for job in jobs), limit, MAX_SEARCHED)
 
 
 @routes("GET /jobs/{id}")
-async def get_job(job: JobId) -> JobView:
+async def get_job(job: NamedJob) -> JobView:
     """Read a job's progress."""
     return _view(job)
 
@@ -179,32 +175,28 @@ async def get_job(job: JobId) -> JobView:
 async def list_job_stations(
     context: AppContext,
     caller: TagFilteredUser,
-    job: JobId,
+    job: NamedJob,
     status: StationStatus | None = None,
     limit: Limit = 100,
     cursor: Cursor = None,
 ) -> Page[JobStation]:
     """List a job's stations with their outcomes, in order of id."""
-    first = number = decode_cursor(cursor, int) if cursor else 0
-    found: list[JobStation] = []
-    while stations := await context.store.jobs.stations(job, number):
-        started = await context.store.jobs.targets(job, range(number, number + len(stations)))
-        targets = {target.station: target for target in started}
-        for station in stations:
-            view = _station_view(job, station, targets.get(station))
-            wanted = caller.sees(station) and status in (None, view.status)
-            if number - first == MAX_SEARCHED or (wanted and len(found) == limit):
-                return Page(found, encode_cursor(number))
-            if wanted:
-                known = context.registry.stations.get(station)
+
+    async def candidates(number: int) -> AsyncIterator[tuple[int, JobStation | None]]:
+        while stations := await context.store.jobs.stations(job, number):
+            started = await context.store.jobs.targets(job, range(number, number + len(stations)))
+            targets = {target.station: target for target in started}
+            for station in stations:
+                view, known = _station_view(job, station, targets.get(station)), context.registry.stations.get(station)
                 view.station_name = known.name if known else None
-                found.append(view)
-            number += 1
-    return Page(found)
+                number += 1
+                yield number, view if caller.sees(station) and status in (None, view.status) else None
+
+    return await search(candidates(decode_cursor(cursor, int) if cursor else 0), limit, MAX_SEARCHED)
 
 
 @routes("DELETE /jobs/{id}", "command")
-async def cancel_job(context: AppContext, job: JobId) -> JobView:
+async def cancel_job(context: AppContext, job: NamedJob) -> JobView:
     """Cancel a job.
 
     It is `cancelling` until its queued commands are cancelled and those already sent have ended. A job that has
@@ -255,8 +247,7 @@ def _fault(spec: CommandSpec, params: dict[str, Any]) -> CommandError | None:
 
 
 async def _select(context: Context, caller: Caller, entries: list[str], states: Mapping[str, State]) -> list[str]:
-    if sum("*" in entry or "?" in entry for entry in entries) > MAX_PATTERNS:
-        raise HttpError(422, f"stations: at most {MAX_PATTERNS} patterns")
+    check_patterns(entries)
     selector = context.registry.selector(entries)
     async for station in paced(selector.ids):
         caller.require(station)

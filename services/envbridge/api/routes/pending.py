@@ -7,10 +7,10 @@ from fastapi import Depends
 from msgspec import Meta
 
 from envbridge.api.access import AppContext, Audited, CurrentUser, Stations
-from envbridge.api.inputs import StationId, body_up_to, parse
+from envbridge.api.inputs import StationId, body_up_to, check_patterns, parse
 from envbridge.api.problems import HttpError
-from envbridge.api.routes.stations import MAX_STATIONS, register, remove
 from envbridge.api.routing import JSON, Routes
+from envbridge.api.station_edits import MAX_STATIONS, register, remove
 from envbridge.config import ConfigError
 from envbridge.config.convert import convert
 from envbridge.config.stations import Station
@@ -19,7 +19,6 @@ from envbridge.store.state.tables import PAGE, key
 from envproto.protocols import SECRET_SETTINGS
 
 MAX_BODY = 2**20
-MAX_PATTERNS = 100
 
 routes = Routes("Stations")
 
@@ -57,8 +56,7 @@ async def admit_stations(
 ) -> Admitted:
     """Admit pending stations, and keep the password that each sent."""
     asked = parse(body, Admission)
-    if sum("*" in entry or "?" in entry for entry in asked.stations) > MAX_PATTERNS:
-        raise HttpError(422, f"stations: at most {MAX_PATTERNS} patterns")
+    check_patterns(asked.stations)
     if not asked.keys.keys() <= {*SECRET_SETTINGS}:
         raise HttpError(422, f"keys: give only {', '.join(sorted(SECRET_SETTINGS))}")
     selector = context.registry.selector(asked.stations)

@@ -8,7 +8,7 @@ from msgspec import Meta
 
 from envbridge.api.access import AppContext, CurrentUser
 from envbridge.api.inputs import Cursor, Limit
-from envbridge.api.routes.catalog import page_of
+from envbridge.api.paging import page_of
 from envbridge.api.routing import Page, Routes
 from envbridge.tasks import paced
 
