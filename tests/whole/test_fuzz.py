@@ -2,10 +2,12 @@
 
 import pytest
 
+from fuzz import bridge
 from fuzz.targets import TARGETS
 
 
 @pytest.mark.parametrize("name", TARGETS)
-def test_the_seeds_pass(name):
+def test_the_seeds_pass(name, request):
+    request.addfinalizer(bridge.stop)
     target, seeds = TARGETS[name]
     assert [target(seed) for seed in seeds] == [None] * len(seeds)
