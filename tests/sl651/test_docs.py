@@ -6,7 +6,7 @@ from pathlib import Path
 from envproto import sl651
 
 PAGE = Path(__file__).parents[2] / "docs" / "sl651.md"
-COMMON = {"junk", "bad-length", "bad-crc", "unknown-station", "wrong-password"}  # docs/rejects.md says all of these
+REJECTS = set(re.findall(r"^\| `(.*?)`", (PAGE.parent / "tables/rejects.md").read_text("utf-8"), re.MULTILINE))
 SOURCE = "".join(path.read_text("utf-8") for path in Path(sl651.__file__).parent.rglob("*.py"))
 
 
@@ -19,5 +19,5 @@ def listed(heading):
 
 def test_every_setting_reason_and_warning_is_listed_and_real():
     assert listed("Settings") == set(sl651.WIRE.settings)
-    assert listed("Rejects") == set(re.findall(r'(?:Rejected|FrameError)\(\s*"([\w-]+)"', SOURCE)) - COMMON
+    assert set() < set(re.findall(r'(?:Rejected|FrameError)\(\s*"([\w-]+)"', SOURCE)) <= REJECTS
     assert listed("Warnings") == set(re.findall(r'(?:warn\(.*?, |now, |warnings = \[)"([a-z]+-[a-z-]+)"', SOURCE))

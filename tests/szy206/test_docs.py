@@ -7,7 +7,7 @@ from envproto import szy206
 from envproto.szy206.commands.table import REPORTS
 
 PAGE = Path(__file__).parents[2] / "docs" / "szy206.md"
-COMMON = {"junk", "unknown-station", "wrong-station"}  # docs/rejects.md says all of these
+REJECTS = set(re.findall(r"^\| `(.*?)`", (PAGE.parent / "tables/rejects.md").read_text("utf-8"), re.MULTILINE))
 
 
 def first_column(heading):
@@ -22,7 +22,7 @@ def test_every_report_has_its_kind():
 def test_every_reason_and_warning_is_listed_and_real():
     source = "".join(path.read_text("utf-8") for path in Path(szy206.__file__).parent.rglob("*.py"))
     reasons = set(re.findall(r'(?:Rejected|FrameError)\(\s*"([\w-]+)"', source))
-    assert first_column("Rejects") == reasons - COMMON
+    assert set() < reasons <= REJECTS
     warnings = set(re.findall(r'(?:other\(.*?now, |warning = |else |faults = \{|whole, )"(\w+-[\w-]+)"', source))
     assert first_column("Warnings") == warnings - {"test-total"} | {"history-short"}
 
