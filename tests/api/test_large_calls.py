@@ -10,7 +10,7 @@ from openpyxl.xml.constants import SHARED_STRINGS, SHEET_MAIN_NS
 
 from envbridge import tasks
 from envbridge.api import station_edits
-from envbridge.files import sheets, workbook
+from envbridge.files import excel_tables, workbook
 from envbridge.files.sheets import SheetError, read_sheet
 from envbridge.store import StoreError
 from tests.api.test_sheets import workbook as plain_workbook
@@ -109,7 +109,7 @@ def test_a_workbook_that_unpacks_to_too_much(monkeypatch, part, before, padding,
 )
 def test_too_much_in_shared_strings(monkeypatch, strings, words):
     monkeypatch.setattr(workbook, "MAX_ITEMS", 1000)
-    monkeypatch.setattr(sheets, "MAX_UNPACKED", 100_000)
+    monkeypatch.setattr(excel_tables, "MAX_UNPACKED", 100_000)
     data = padded(SHEET, b"</sheetData>", b'<row><c t="s"><v>0</v></c></row>' * 4)
     listed = f'<Override PartName="/xl/strings.xml" ContentType="{SHARED_STRINGS}"/>'
     file = io.BytesIO(padded("[Content_Types].xml", b"</Types>", listed.encode(), data))

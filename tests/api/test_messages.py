@@ -26,6 +26,7 @@ WRITERS = {
     "services/envbridge/poller/modbus/executor.py": OUTCOMES,
     "services/envbridge/config/stations*.py": SETTINGS,
     "services/envbridge/files/sheets.py": SETTINGS,
+    "services/envbridge/files/*_tables.py": SETTINGS,
     "services/envbridge/store/**/*.py": set(),
     "services/envbridge/app/*.py": set(),
     "protocol-lib/envproto/*/centre/*.py": REFUSALS | OUTCOMES,

@@ -12,7 +12,7 @@ from envbridge.config import ConfigError
 from envbridge.config.codes_file import read_codes
 from envbridge.config.stations import Station
 from envbridge.config.stations_file import read_stations
-from envbridge.files import sheets
+from envbridge.files import excel_tables, sheets
 from envbridge.files.sheets import SheetError, read_sheet
 from envbridge.files.text import decode_text
 from tests.support.basics import configure
@@ -124,7 +124,7 @@ def test_what_a_csv_file_may_have_lost_is_pointed_out():
 
 
 def test_a_zip_bomb_is_refused_unopened(monkeypatch):
-    monkeypatch.setattr(sheets, "MAX_UNPACKED", 2**20)
+    monkeypatch.setattr(excel_tables, "MAX_UNPACKED", 2**20)
     bomb = io.BytesIO(workbook([["id"], ["A"]]))
     with zipfile.ZipFile(bomb, "a", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/sharedStrings2.xml", bytes(2**20))
@@ -154,9 +154,9 @@ def test_limits_of_a_workbook(monkeypatch, limit):
     data = workbook([["id", "name"], ["A", "North"]])
     unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
     most = 4 if limit == "MAX_CELLS" else unpacked
-    monkeypatch.setattr(sheets, limit, most)
+    monkeypatch.setattr(excel_tables, limit, most)
     assert stations(data)
-    monkeypatch.setattr(sheets, limit, most - 1)
+    monkeypatch.setattr(excel_tables, limit, most - 1)
     with pytest.raises(SheetError, match="split it"):
         stations(data)
 

@@ -10,7 +10,8 @@ from datetime import MAXYEAR, MINYEAR, datetime, tzinfo
 
 import msgspec
 
-from envbridge.stations.completeness import DAY, SECOND, stamped_at_end
+from envbridge.stations.series import stamped_at_end
+from envbridge.stations.times import DAY, SECOND
 from envbridge.store.log.history import History, decode
 from envbridge.store.types import FOREVER
 from envbridge.tasks import paced

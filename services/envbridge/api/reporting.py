@@ -14,8 +14,8 @@ from envbridge.api.problems import HttpError
 from envbridge.api.routing import STORE_TIMEOUT, Page
 from envbridge.app.context import Context
 from envbridge.config.types import zone
-from envbridge.stations.completeness import SECOND, local_time
 from envbridge.stations.index import StationIndex
+from envbridge.stations.times import SECOND, local_time
 from envbridge.tasks import paced
 
 MAX_DAYS = 92

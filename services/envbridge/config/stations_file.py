@@ -14,7 +14,8 @@ from envbridge.config.limits_cell import KIND_WORDS, read_limits
 from envbridge.config.reports import Expected
 from envbridge.config.stations import TAG_SEPARATORS, Station
 from envbridge.config.types import ConfigError
-from envbridge.files.sheets import EXCEL_DIGITS, MAX_BYTES, Row, SheetError, read_sheet
+from envbridge.files.excel_tables import EXCEL_DIGITS
+from envbridge.files.sheets import MAX_BYTES, Row, SheetError, read_sheet
 from envbridge.files.text import Encoding
 from envproto.protocols import PROTOCOLS, SECRET_SETTINGS
 from envproto.statistics import Options

@@ -11,8 +11,10 @@ from envbridge.app.context import Context
 from envbridge.commands.service import Request
 from envbridge.net.backoff import Backoff
 from envbridge.refusals import Refused
-from envbridge.stations.completeness import DAY, MINUTE, SECOND, Gap, Series, separated, series_of, tally
+from envbridge.stations.completeness import Gap, tally
 from envbridge.stations.index import StationIndex
+from envbridge.stations.series import Series, separated, series_of
+from envbridge.stations.times import DAY, MINUTE, SECOND
 from envbridge.store.state.commands import Command
 from envbridge.store.state.tables import Table, key
 from envproto.protocols import PROTOCOLS

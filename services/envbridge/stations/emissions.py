@@ -10,8 +10,9 @@ from msgspec import Meta
 from msgspec.structs import replace
 
 from envbridge.config.stations import Station
-from envbridge.stations.completeness import DAY, HOUR, SECOND, day_edges, local_time, series_of
 from envbridge.stations.registry import Registry
+from envbridge.stations.series import series_of
+from envbridge.stations.times import DAY, HOUR, SECOND, day_edges, local_time
 from envbridge.stations.windows import windows_of
 from envbridge.store import Store
 from envbridge.store.log.history import decode

@@ -4,9 +4,11 @@ from bisect import bisect_left
 from collections.abc import Sequence
 from itertools import pairwise
 
-from envbridge.stations.completeness import SECOND, Series, nearest_slot, records_of, series_of, slots
+from envbridge.stations.completeness import slots
 from envbridge.stations.maintenance import from_frame
 from envbridge.stations.registry import Registry
+from envbridge.stations.series import Series, nearest_slot, records_of, series_of
+from envbridge.stations.times import SECOND
 from envbridge.store import Store
 from envbridge.store.log.history import decode
 from envbridge.tasks import paced

@@ -22,7 +22,8 @@ from envbridge.api.routing import JSON, Page, Routes
 from envbridge.app.context import Context
 from envbridge.commands import service
 from envbridge.processors import backfill
-from envbridge.stations.completeness import SECOND, Series, series_of
+from envbridge.stations.series import Series, series_of
+from envbridge.stations.times import SECOND
 from envbridge.store.state.commands import Command
 from envproto.alarms.limits import JudgedKind
 

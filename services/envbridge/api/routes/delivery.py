@@ -16,17 +16,9 @@ from envbridge.api.reporting import FirstDay, LastDay, StationLimit, days_betwee
 from envbridge.api.routing import Page, Routes
 from envbridge.app.context import Context
 from envbridge.processors import backfill
-from envbridge.stations.completeness import (
-    GRADED,
-    SECOND,
-    Series,
-    Tally,
-    count_commands,
-    day_edges,
-    local_time,
-    series_of,
-    tally,
-)
+from envbridge.stations.completeness import Tally, count_commands, tally
+from envbridge.stations.series import GRADED, Series, series_of
+from envbridge.stations.times import SECOND, day_edges, local_time
 from envbridge.stations.validity import count_valid, graded_series, owed_codes
 from envbridge.store.state.tables import key
 from envbridge.tasks import paced

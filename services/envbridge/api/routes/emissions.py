@@ -14,8 +14,8 @@ from envbridge.api.problems import HttpError
 from envbridge.api.reporting import LastDay, Month, days_between, days_of_month
 from envbridge.api.routing import JSON, STORE_TIMEOUT, XLSX, Page, Routes
 from envbridge.config.types import zone
-from envbridge.stations.completeness import SECOND, local_time
 from envbridge.stations.emissions import MAX_COLUMNS, Emissions, EmissionTable, TooWide
+from envbridge.stations.times import SECOND, local_time
 from envbridge.text import escape
 
 MAX_CELLS = 50_000

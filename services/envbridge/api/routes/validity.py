@@ -24,7 +24,8 @@ from envbridge.api.reporting import (
 )
 from envbridge.api.routing import Page, Routes
 from envbridge.app.context import Context
-from envbridge.stations.completeness import SECOND, Series, edges_of, local_time
+from envbridge.stations.series import Series, edges_of
+from envbridge.stations.times import SECOND, local_time
 from envbridge.stations.validity import count_valid, graded_series, owed_codes
 from envbridge.tasks import paced
 from envproto.alarms.limits import JudgedKind

@@ -15,7 +15,7 @@ from envbridge.app.context import Context
 from envbridge.config import ConfigError
 from envbridge.config.alarms import check_codes, codes_of
 from envbridge.config.stations import Station
-from envbridge.stations.completeness import SECOND, local_time
+from envbridge.stations.times import SECOND, local_time
 from envbridge.stations.windows import MAX_WINDOWS, Entered, window_table
 from envbridge.store.state.audit import Action, Change
 from envbridge.store.state.commands import new_id

@@ -6,7 +6,8 @@ from bisect import bisect_left
 from collections.abc import Callable, Iterable
 from typing import TypeAlias
 
-from envbridge.poller.modbus.line import Line, ModbusConnection
+from envbridge.poller.modbus.connection import ModbusConnection
+from envbridge.poller.modbus.line import Line
 from envproto.dtu import MAX_PACKET, Kind
 from envproto.modbus.endpoint import MAX_REGISTRATION
 

@@ -4,16 +4,15 @@ import asyncio
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Literal, TypeAlias, cast
+from typing import Literal, TypeAlias
 
-from envbridge.net import sockets
 from envbridge.net.dial import connect, describe_error
 from envbridge.net.serial_port import open_port
+from envbridge.poller.modbus.connection import ModbusConnection
 from envproto.modbus import Endpoint
 from envproto.modbus.frames import Request, Response, Transaction
 from envproto.modbus.plan import Read
 
-MAX_BUFFER = 4096
 REDIAL_AFTER = 3
 """Timeouts in a row after which the connection is closed and opened again."""
 ECHO_WAIT = 0.5
@@ -44,52 +43,6 @@ def before_write() -> Iterator[None]:
         yield
     except Unanswered as fault:
         raise Unreachable(f"{fault}, so nothing was written") from None
-
-
-class ModbusConnection(asyncio.Protocol):
-    """An open port or connection."""
-
-    def __init__(self, peer: str) -> None:
-        self.peer = peer
-        self.buffer = bytearray()
-        self.data_ready = asyncio.Event()
-        self.transport: asyncio.Transport | None = None
-        self.lost = False
-        self.asking = False
-        """A request is waiting for its answer."""
-        self.unanswered = False
-        """The last request got no answer."""
-        self.echoed = False
-        """A request has come back on it."""
-        self.waited_for_echo = False
-
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self.transport = cast(asyncio.Transport, transport)
-
-    def data_received(self, data: bytes) -> None:
-        self.buffer += data
-        del self.buffer[:-MAX_BUFFER]
-        self.data_ready.set()
-        if not self.asking:
-            self.skipped(data)
-
-    def skipped(self, data: bytes) -> None:
-        """Called with bytes that are no part of an answer."""
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        self.lost = True
-        self.data_ready.set()
-
-    def discard_unsent(self) -> bool:
-        """Whether TCP is still trying to deliver something. If so, closing now ends that."""
-        sock = self.transport.get_extra_info("socket") if self.transport and not self.lost else None
-        return sock is not None and sockets.discard_unsent(sock)
-
-    def close(self) -> None:
-        if self.transport and not self.lost:
-            self.discard_unsent()
-            self.transport.abort()
-        self.connection_lost(None)
 
 
 class Line:
@@ -239,12 +192,10 @@ class Line:
         connection.echoed |= answer.after_echo if answer else transaction.frame in connection.buffer
         if connection.echoed or (answer and not answer.may_be_echo):
             self._echoes = connection.echoed
-        connection.unanswered |= answer is None
-        rest = (
-            bytes(connection.buffer).replace(transaction.frame, b"", 1)
-            if connection.echoed
-            else bytes(connection.buffer)
-        )
+        connection.unanswered |= answer is None  # while `skipped` runs, it covers the request before this one too
+        rest = bytes(connection.buffer)
+        if connection.echoed:
+            rest = rest.replace(transaction.frame, b"", 1)
         for part in rest.split(answer.frame) if answer else [rest]:
             if part:
                 connection.skipped(part)

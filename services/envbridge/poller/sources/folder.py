@@ -12,7 +12,8 @@ import msgspec
 
 from envbridge.app.context import Context
 from envbridge.config.sources import Source
-from envbridge.files.sheets import MAX_BYTES, MAX_ROW_LINES, Row, SheetError, is_read_whole, read_sheet
+from envbridge.files.csv_tables import MAX_ROW_LINES
+from envbridge.files.sheets import MAX_BYTES, Row, SheetError, is_read_whole, read_sheet
 from envbridge.poller.sources.importer import RowImporter, SourceRow, SourceUnreachable, digest
 from envbridge.store.state.tables import key
 
