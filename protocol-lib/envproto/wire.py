@@ -1,4 +1,4 @@
-"""How a station protocol plugs into a program: `hj212.WIRE` and `szy206.WIRE` are each a `Wire`.
+"""How a station protocol plugs into a program: each protocol's package exports a `Wire` as `WIRE`.
 
 Times named `now` are Unix seconds. The caller reads the clock; nothing here does.
 """

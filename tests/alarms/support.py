@@ -3,7 +3,7 @@
 from contextlib import asynccontextmanager
 from datetime import timedelta
 
-from envbridge.processors.alarms.job import Job
+from envbridge.processors.alarms.processor import AlarmProcessor
 from envbridge.store.log.history import decode
 from envproto.record import Period
 from tests.api.support import bridge
@@ -23,11 +23,11 @@ def hour(start, value, stamp="start", flag="N", station="A", **figures):
 
 class Rig:
     def __init__(self, api):
-        self.api, self.context, self.job = api, api.context, Job(api.context)
+        self.api, self.context, self.processor = api, api.context, AlarmProcessor(api.context)
 
     async def feed(self, *records):
         await self.api.store(*records)
-        await self.job.step()
+        await self.processor.step()
 
     async def logged(self, station="A"):
         """The alarm records, in the order stored."""
@@ -44,5 +44,5 @@ class Rig:
 async def rig(directory, url, services=("api",), **table):
     async with bridge(directory, services, store={"url": url} if url else {}, node="one", **table) as api:
         made = Rig(api)
-        with api.context.registry.watching(lambda stations: made.job.settings_changed(stations)):
+        with api.context.registry.watching(lambda stations: made.processor.settings_changed(stations)):
             yield made

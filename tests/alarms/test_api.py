@@ -38,14 +38,14 @@ async def test_limits_from_the_api_raise_an_alarm_until_they_are_removed(tmp_pat
 async def test_rules_follow_tags_and_a_new_configuration(tmp_path):
     rule = {"name": "none", "rule": "zero", "stations": ["tag:east"]}
     async with rig(tmp_path, None, stations=[{"id": "A", "tags": ["east"]}, {"id": "B"}]) as bridge:
-        await bridge.job.step()
+        await bridge.processor.step()
         config = bridge.context.config
         bridge.context.config = replace(config, alarms=configure(tmp_path, alarms=[rule]).alarms)
         await bridge.feed(hour(0, 0), hour(0, 0, station="B"))
         await bridge.api.json("PATCH", "/stations/B", json={"tags": ["east"]})
         await bridge.feed(hour(1, 0, station="B"))
         bridge.context.config = config
-        await bridge.job.step()
+        await bridge.processor.step()
         items = (await bridge.api.get("/alarms", rule="none"))["items"]
         assert [(each["station"], each["time"][11:13], each["state"]) for each in items] == [
             ("B", "01", "cleared"),

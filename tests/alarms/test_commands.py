@@ -8,7 +8,7 @@ import httpx
 import pytest
 
 from envbridge.config.types import ConfigError
-from envbridge.processors.alarms import job
+from envbridge.processors.alarms.processor import AlarmProcessor
 from envbridge.store import StoreError
 from tests.alarms.support import hour, rig
 from tests.modbus.rig import device
@@ -52,9 +52,9 @@ async def test_a_crash_before_or_after_any_write(tmp_path, url, monkeypatch):
             await bridge.api.store(hour(11, 60, station=str(number)))
             left[0] = number
             with suppress(StoreError):
-                await job.Job(bridge.context).step()
+                await AlarmProcessor(bridge.context).step()
             survived, left[0] = left[0] > 0, -1
-            await job.Job(bridge.context).step()
+            await AlarmProcessor(bridge.context).step()
             sent = [(each.command, each.sender, each.status) for each in await commands(bridge, str(number))]
             assert sent == [("keep_sample", "alarm high", "queued")]
             if survived:

@@ -8,7 +8,7 @@ from contextlib import suppress
 import httpx
 import pytest
 
-from envbridge.processors.alarms import job
+from envbridge.processors.alarms.processor import AlarmProcessor
 from envbridge.store import StoreError, entry
 from envbridge.store.state.alarms import Superseded
 from tests.alarms.support import HOUR, MIDNIGHT, hour, rig
@@ -51,9 +51,9 @@ async def test_a_crash_before_or_after_any_write(tmp_path, url, monkeypatch):
                 await bridge.api.store(*hours)
                 writes["left"] = number
                 with suppress(StoreError):
-                    await job.Job(bridge.context).step()
+                    await AlarmProcessor(bridge.context).step()
                 survived, writes["left"] = writes["left"] > 0, -1
-                await job.Job(bridge.context).step()
+                await AlarmProcessor(bridge.context).step()
             logged = await bridge.logged(station)
             assert [(r.alarm.state, r.period.start.hour, r.alarm.value) for r in logged] == ONCE
             [listed] = (await bridge.api.get("/alarms", station=station))["items"]
@@ -67,22 +67,22 @@ async def test_a_count_lasts_through_a_restart_and_a_resend_raises_nothing(tmp_p
     alarms = [{"name": "a", "rule": "limit", "codes": ["011"], "max": 50, "count": 2}]
     async with rig(tmp_path, url, alarms=alarms) as bridge:
         await bridge.feed(hour(0, 60))
-        await bridge.job.leave()
+        await bridge.processor.leave()
     async with rig(tmp_path, url, alarms=alarms) as bridge:
         await bridge.feed(hour(1, 61), hour(2, 40))
         await bridge.context.store.writer.add([entry(hour(n, 60 + n), once=False) for n in (0, 1)])  # asked for
-        await bridge.job.step()
+        await bridge.processor.step()
         assert await bridge.events() == [("raised", 1, 61), ("cleared", 2, 40)]
 
 
 async def test_a_process_that_has_lost_the_job_cannot_write(tmp_path, url):
     async with rig(tmp_path, url, stations=STATIONS) as bridge:
-        await bridge.job.step()
+        await bridge.processor.step()
         await bridge.api.store(hour(0, 60), hour(2, 40))
-        await job.Job(bridge.context).step()
+        await AlarmProcessor(bridge.context).step()
         with pytest.raises(Superseded):
-            await bridge.job.step()
-        await bridge.job.step()
+            await bridge.processor.step()
+        await bridge.processor.step()
         assert await bridge.events() == ONCE
 
 

@@ -43,7 +43,7 @@ class Timeline:
     async def at(self, second):
         self.clock.now = NOON.timestamp() + second
         await self.store.uptimes.beat(["gateway"])
-        await self.bridge.job.step()
+        await self.bridge.processor.step()
 
     async def report(self, station, protocol):
         presence = self.store.presence.new(station, protocol)
@@ -103,7 +103,7 @@ async def test_our_own_downtime_raises_nothing_and_clears_nothing(tmp_path, url,
         assert await time.overdue() == {"dead"}
     time.clock.now += 7200
     async with rig(tmp_path, url, clock=time.clock, **table) as bridge:  # the gateway is still down
-        await bridge.job.step()
+        await bridge.processor.step()
         assert await Timeline(bridge).overdue() == {"dead"}
     async with rig(tmp_path, url, ("api", "gateway"), clock=time.clock, **table) as bridge:
         time = Timeline(bridge)

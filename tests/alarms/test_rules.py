@@ -56,7 +56,7 @@ async def test_rules_on_hours(tmp_path, url, stamp):
         for name, (_, hours, _) in CASES.items():
             full = [each if isinstance(each, tuple) else (start, each, "N") for start, each in enumerate(hours)]
             await bridge.api.store(*(hour(start, value, stamp, flag, name) for start, value, flag in full))
-        await bridge.job.step()
+        await bridge.processor.step()
         for name, (rule, _, expected) in CASES.items():
             logged = await bridge.logged(name)
             assert [(r.alarm.state, r.period.start.hour, r.alarm.value) for r in logged] == expected, name

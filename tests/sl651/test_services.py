@@ -9,7 +9,7 @@ import pytest
 from envbridge.config import ConfigError
 from envbridge.config.stations import Station
 from envbridge.config.stations_file import read_stations
-from envbridge.processors.alarms.job import Job
+from envbridge.processors.alarms.processor import AlarmProcessor
 from envbridge.stations.protocols import allowed_protocols
 from tests.api.support import bridge, with_gateway
 from tests.sl651.making import ADDRESS, FROM, answer, figures, report
@@ -119,7 +119,7 @@ async def test_packets_that_were_given_up_are_asked_for_again(tmp_path):
 async def test_a_limit_is_judged_on_reports_but_not_on_tests(tmp_path):
     stations = [{"id": ADDRESS, "limits": {"Z": {"max": 10, "kind": "realtime"}}}]
     async with with_gateway(tmp_path, LISTENER, stations=stations) as api, dialled(api) as line:
-        job = Job(api.context)
+        job = AlarmProcessor(api.context)
         await job.step()
         await line.ask(report("3923 00099000", 0x30, "2603011155"))
         await line.ask(report("3923 00010490", 0x32, "2603011200"))

@@ -7,7 +7,7 @@ from typing import TypeAlias
 from envproto.codes import describe
 from envproto.record import Reading, Record
 from envproto.statistics.collect import span
-from envproto.statistics.series import NORMAL, Job, Series
+from envproto.statistics.series import NORMAL, Calculation, Series
 from envproto.statistics.validity import judge
 
 LEVEL = "LA"
@@ -18,33 +18,35 @@ _Levels: TypeAlias = dict[float, float]
 """The seconds spent at each level, to 0.1 dB. A percentile cannot be had from those of shorter periods."""
 
 
-def noise(job: Job, level: Series, records: list[Record]) -> tuple[dict[str, Reading], dict[str, float | None]]:
+def noise(
+    calc: Calculation, level: Series, records: list[Record]
+) -> tuple[dict[str, Reading], dict[str, float | None]]:
     """The period's readings, and the seconds at each level for the next longer period."""
-    day_starts, night_starts = job.options.daytime or (6, 22)
+    day_starts, night_starts = calc.options.daytime or (6, 22)
     parts: dict[bool, _Levels] = {True: defaultdict(float), False: defaultdict(float)}
     whole: _Levels = defaultdict(float)
-    by_start = {span(job, record)[0]: record for record in records if LEVEL in (record.derived or {})}
+    by_start = {span(calc, record)[0]: record for record in records if LEVEL in (record.derived or {})}
     for sample in level.samples:
-        if job.kind == "minute":
+        if calc.kind == "minute":
             spent = {round(sample.value.mean, 1): sample.seconds} if sample.value else {}
         else:
             kept = (by_start[sample.time].derived or {})[LEVEL] if sample.time in by_start else {}
             spent = {float(text): seconds or 0 for text, seconds in kept.items()}
-        hour = (sample.time - job.period.start.timestamp()) / 3600
+        hour = (sample.time - calc.period.start.timestamp()) / 3600
         for decibels, seconds in spent.items():
             whole[decibels] += seconds
             parts[day_starts <= hour < night_starts][decibels] += seconds
 
     values: dict[str, Reading] = defaultdict(dict)
     _add(values, "Data", whole, "Leq")
-    if job.kind == "day":
+    if calc.kind == "day":
         _add(values, "DayData", parts[True], "Ld")
         _add(values, "NightData", parts[False], "Ln")
         if parts[True] and parts[False]:
             hours = night_starts - day_starts
             night = _energy(parts[False]) * 10 ** (_NIGHT_PENALTY / 10)
             values["Ldn"]["Data"] = _decibels((hours * _energy(parts[True]) + (24 - hours) * night) / 24)
-    flag = judge(job, level).flag
+    flag = judge(calc, level).flag
     for code in list(values) or ["Leq"]:
         # The standard's noise frames have no flags, so only an abnormal one is added.
         values[code] |= {**({} if flag == NORMAL else {"Flag": flag}), **describe(code, None, None)}

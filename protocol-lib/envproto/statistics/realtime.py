@@ -10,7 +10,7 @@ from envproto.record import Period, Reading, Record
 from envproto.statistics.collect import collect
 from envproto.statistics.flue_gas import DERIVED_FROM, standardise
 from envproto.statistics.options import Options
-from envproto.statistics.series import NORMAL, Job, Series, tidy
+from envproto.statistics.series import NORMAL, Calculation, Series, tidy
 
 
 def standardised(record: Record, others: Mapping[str, Reading], options: Options) -> Record:
@@ -35,9 +35,9 @@ def standardised(record: Record, others: Mapping[str, Reading], options: Options
 
 
 def _converted(record: Record, values: dict[str, Reading], options: Options) -> dict[str, Series]:
-    job = Job("minute", Period(record.time, record.time + timedelta(minutes=1)), options)
-    found = collect(job, [replace(record, values=values)], [])
-    standardise(job, found)
+    calc = Calculation("minute", Period(record.time, record.time + timedelta(minutes=1)), options)
+    found = collect(calc, [replace(record, values=values)], [])
+    standardise(calc, found)
     return found
 
 

@@ -90,7 +90,7 @@ class Result(msgspec.Struct, kw_only=True):
             self.value = Spread(self.value.low, mean, self.value.high)
 
 
-class Job(msgspec.Struct):
+class Calculation(msgspec.Struct):
     """The period being summarised, and what was noticed on the way."""
 
     kind: Statistic
@@ -106,10 +106,12 @@ class Job(msgspec.Struct):
         self.warnings.add(f"{what}:{code}")
 
 
-def spread(job: Job, samples: Iterable[Sample], figure: str = "value") -> Spread | None:
+def spread(calc: Calculation, samples: Iterable[Sample], figure: str = "value") -> Spread | None:
     """The extremes and the arithmetic mean. Records of unequal length count by their length."""
     parts: list[tuple[Spread, float]] = [
-        (part, 1 if job.kind == "minute" else sample.seconds) for sample in samples if (part := getattr(sample, figure))
+        (part, 1 if calc.kind == "minute" else sample.seconds)
+        for sample in samples
+        if (part := getattr(sample, figure))
     ]
     if not parts:
         return None

@@ -15,7 +15,7 @@ from envproto.statistics.options import Options
 from envproto.statistics.periods import Statistic
 from envproto.statistics.revisions import BACKFILLED, FROM_BACKFILLED, marked
 from envproto.statistics.running_time import running_hours
-from envproto.statistics.series import Job, Result, Series, Spread, mean_direction, tidy
+from envproto.statistics.series import Calculation, Result, Series, Spread, mean_direction, tidy
 from envproto.statistics.validity import judge
 from envproto.statistics.water import water
 
@@ -32,22 +32,22 @@ def summarise(
     totaliser's last reading before it. `now` only becomes `received`: the same readings always give the same figures
     and the same id.
     """
-    job = Job(kind, period, options)
+    calc = Calculation(kind, period, options)
     given = list(lower_records)
-    records = sources(job, given)
-    near = neighbours(job, given)
-    found, derived = collect(job, records, near), running_hours(job, records, near)
+    records = sources(calc, given)
+    near = neighbours(calc, given)
+    found, derived = collect(calc, records, near), running_hours(calc, records, near)
     values: dict[str, Reading] = {}
     if level := found.pop(LEVEL, None):
-        values, derived[LEVEL] = noise(job, level, records)
-    values |= {result.series.key: _reading(job, result) for result in _results(job, found, given)}
-    if not (values or derived or job.warnings):
+        values, derived[LEVEL] = noise(calc, level, records)
+    values |= {result.series.key: _reading(calc, result) for result in _results(calc, found, given)}
+    if not (values or derived or calc.warnings):
         return None
     if any(marked(record, BACKFILLED) or marked(record, FROM_BACKFILLED) for record in records):
-        job.warnings.add(FROM_BACKFILLED)
+        calc.warnings.add(FROM_BACKFILLED)
     time = period.end if METHODS[options.method].end_stamped and kind != "day" else period.start
     last = records[-1]
-    content = (last.station, kind, job.seconds, values, *([derived] if derived else []))
+    content = (last.station, kind, calc.seconds, values, *([derived] if derived else []))
     return Record(
         id=record_id(time, msgspec.json.encode(content, order="sorted")),
         station=last.station,
@@ -60,24 +60,24 @@ def summarise(
         received=now,
         values=values,
         derived=derived or None,
-        warnings=sorted(job.warnings) or None,
+        warnings=sorted(calc.warnings) or None,
     )
 
 
-def _results(job: Job, found: dict[str, Series], given: list[Record]) -> list[Result]:
+def _results(calc: Calculation, found: dict[str, Series], given: list[Record]) -> list[Result]:
     if not found:  # an empty period is no record, and so has nothing to warn of
         return []
-    if job.options.method == "water":
-        return water(job, found, given)
-    if job.options.method == "flue-gas":
-        return flue_gas(job, found)
-    return [judge(job, series) for series in found.values()]  # the others take plain means
+    if calc.options.method == "water":
+        return water(calc, found, given)
+    if calc.options.method == "flue-gas":
+        return flue_gas(calc, found)
+    return [judge(calc, series) for series in found.values()]  # the others take plain means
 
 
-def _reading(job: Job, result: Result) -> Reading:
+def _reading(calc: Calculation, result: Result) -> Reading:
     series = result.series
-    is_renamed = job.options.current(series.key) != series.code
-    known = describe(series.code if is_renamed else series.key, METHODS[job.options.method].st, None)
+    is_renamed = calc.options.current(series.key) != series.code
+    known = describe(series.code if is_renamed else series.key, METHODS[calc.options.method].st, None)
     reading: Reading = {}
     cou_unit = "m3" if series.is_flow else known.get("cou_unit", "kg")
     if result.total is not None:

@@ -9,7 +9,7 @@ from envproto.codes.labels import meant_code
 from envproto.record import Record
 from envproto.statistics.collect import number
 from envproto.statistics.options import Options
-from envproto.statistics.series import FAULT, LATE, NORMAL, Job, Sample, Series
+from envproto.statistics.series import FAULT, LATE, NORMAL, Calculation, Sample, Series
 
 FLOW = "w00000"
 _NEAR_ROLLOVER = 0.01
@@ -24,29 +24,29 @@ def counter(record: Record, options: Options) -> float | None:
     return _valid(record, options, code, "m3") if code else None
 
 
-def steps(job: Job, found: dict[str, Series], records: Iterable[Record]) -> list[Sample]:
+def steps(calc: Calculation, found: dict[str, Series], records: Iterable[Record]) -> list[Sample]:
     """The volume that has passed up to each valid totaliser reading in the period, since the one before it.
 
     A period runs from the last reading before it to its own last, so no volume is lost or counted twice.
     """
-    totaliser = found.get(job.options.totaliser_code or "")
+    totaliser = found.get(calc.options.totaliser_code or "")
     if totaliser is None:
         return []
     scale = convert(1, totaliser.unit or "m3", "m3")
     if scale is None:
-        job.warn("unusable-unit", totaliser.key)
+        calc.warn("unusable-unit", totaliser.key)
         return []
     counts = [(each.time, each.value.mean * scale) for each in totaliser.samples if each.value]
     if not counts:
         return []
     flow, made = found.get(FLOW), []
-    if before := _before(job, records):
+    if before := _before(calc, records):
         counts.insert(0, before)
     else:
         time = counts[0][0]
         rate = _rate(flow, time)
         made.append(_step(time, totaliser.interval, None if rate is None else rate * totaliser.interval))
-    rollover = (job.options.totaliser_rollover or 0) * scale
+    rollover = (calc.options.totaliser_rollover or 0) * scale
     for (since, first), (time, last) in pairwise(counts):
         seconds, volume = time - since, last - first
         rates = [rate for at in (since, time) if (rate := _rate(flow, at)) is not None]
@@ -56,7 +56,7 @@ def steps(job: Job, found: dict[str, Series], records: Iterable[Record]) -> list
         # Across a gap the flow may have been anything, so it is no check on the counter.
         jumped = rates and seconds < totaliser.interval * LATE and volume > _JUMP_FACTOR * by_flow + _JUMP_M3
         if volume < 0 or jumped:
-            job.warn("totaliser-reset", totaliser.key)
+            calc.warn("totaliser-reset", totaliser.key)
             made.append(_step(time, seconds, by_flow if rates else None))
         else:
             made.append(_step(time, seconds, volume))
@@ -74,15 +74,15 @@ def _rate(flow: Series | None, time: float) -> float | None:
     return max(sample.value.mean * scale, 0) if sample and sample.value and scale else None
 
 
-def _before(job: Job, records: Iterable[Record]) -> tuple[float, float] | None:
+def _before(calc: Calculation, records: Iterable[Record]) -> tuple[float, float] | None:
     """The time and count of the last valid reading before the period, unless the flow has stood in for it since."""
-    earlier = [each for each in records if each.kind == "realtime" and each.time < job.period.start]
-    previous_start, flow_was_read = job.period.start.timestamp() - job.seconds, False
+    earlier = [each for each in records if each.kind == "realtime" and each.time < calc.period.start]
+    previous_start, flow_was_read = calc.period.start.timestamp() - calc.seconds, False
     for record in sorted(earlier, key=lambda each: (each.time, each.received), reverse=True):
         time = record.time.timestamp()
-        if (count := counter(record, job.options)) is not None:
+        if (count := counter(record, calc.options)) is not None:
             return None if flow_was_read and time < previous_start else (time, count)
-        flow_was_read |= _valid(record, job.options, FLOW, "m3/s") is not None
+        flow_was_read |= _valid(record, calc.options, FLOW, "m3/s") is not None
     return None
 
 

@@ -7,7 +7,7 @@ from envproto.statistics.series import (
     LATE,
     LEFT_OUT,
     NORMAL,
-    Job,
+    Calculation,
     Result,
     Sample,
     Series,
@@ -19,72 +19,72 @@ from envproto.statistics.totaliser import FLOW, steps
 from envproto.statistics.validity import judge
 
 
-def water(job: Job, found: dict[str, Series], records: list[Record]) -> list[Result]:
-    results = {code: judge(job, series) for code, series in found.items()}
-    if job.kind == "minute" and (counted := steps(job, found, records)):
-        results[FLOW] = _counted_volume(job, results.get(FLOW), results[job.options.totaliser_code or ""], counted)
+def water(calc: Calculation, found: dict[str, Series], records: list[Record]) -> list[Result]:
+    results = {code: judge(calc, series) for code, series in found.items()}
+    if calc.kind == "minute" and (counted := steps(calc, found, records)):
+        results[FLOW] = _counted_volume(calc, results.get(FLOW), results[calc.options.totaliser_code or ""], counted)
     elif FLOW in results:
-        _volume(job, results[FLOW])
+        _volume(calc, results[FLOW])
     if flow := results.get(FLOW):
         for result in results.values():
-            if result is not flow and result.value and _has_load(job, result.series):
-                _load(job, result, flow.series)
+            if result is not flow and result.value and _has_load(calc, result.series):
+                _load(calc, result, flow.series)
                 if result.total is not None:
-                    _no_better_than(job, result, flow.flag)
+                    _no_better_than(calc, result, flow.flag)
     return list(results.values())
 
 
-def _no_better_than(job: Job, result: Result, flag: str) -> None:
+def _no_better_than(calc: Calculation, result: Result, flag: str) -> None:
     """A load is no more valid than its flow, nor a volume than its totaliser. The figures still count."""
     if result.flag == NORMAL:
         result.flag = flag
     if flag != NORMAL:
-        job.warn(LEFT_OUT, result.series.key)
+        calc.warn(LEFT_OUT, result.series.key)
 
 
-def _counted_volume(job: Job, flow: Result | None, totaliser: Result, counted: list[Sample]) -> Result:
+def _counted_volume(calc: Calculation, flow: Result | None, totaliser: Result, counted: list[Sample]) -> Result:
     """The flow, with the totaliser's steps as its slices. A meter may have no other reading."""
     if flow is None:
         series = Series(key=FLOW, code=FLOW, unit="L/s", interval=totaliser.series.interval)
         flow = Result(series=series, flag=NORMAL, value=None)
     flow.series.samples, flow.total = counted, total(counted)
     # The first step may hold what passed in earlier periods while the meter could not be read.
-    earlier = job.period.start.timestamp() - (counted[0].time - counted[0].seconds)
+    earlier = calc.period.start.timestamp() - (counted[0].time - counted[0].seconds)
     is_carried = earlier > totaliser.series.interval * LATE
     if is_carried:
-        job.warn("earlier-volume", flow.series.key)
+        calc.warn("earlier-volume", flow.series.key)
     is_exact = not is_carried and all(step.flag == NORMAL for step in counted)
-    _no_better_than(job, flow, totaliser.flag if is_exact or totaliser.flag != NORMAL else FAULT)
+    _no_better_than(calc, flow, totaliser.flag if is_exact or totaliser.flag != NORMAL else FAULT)
     if flow.flag != NORMAL:
-        job.warn(LEFT_OUT, flow.series.key)
+        calc.warn(LEFT_OUT, flow.series.key)
     if (scale := flow.series.scale("m3/s")) and flow.total is not None:
         rates = [step.total / step.seconds / scale for step in counted if step.total is not None]
-        mean = flow.total / (job.seconds + earlier * is_carried) / scale  # (5)
+        mean = flow.total / (calc.seconds + earlier * is_carried) / scale  # (5)
         flow.value = flow.value or Spread(min(rates), mean, max(rates))
         flow.set_mean(mean)
     return flow
 
 
-def _volume(job: Job, flow: Result) -> None:
+def _volume(calc: Calculation, flow: Result) -> None:
     scale = flow.series.scale("m3/s")
     if scale is None:
-        job.warn("unusable-unit", flow.series.key)
+        calc.warn("unusable-unit", flow.series.key)
         return
     for sample in flow.series.samples:
         if sample.value and _lacks_total(sample):
             sample.total = sample.value.mean * scale * sample.seconds  # (1)
     flow.total = total(flow.series.samples)  # (2) to (4)
     if flow.total is not None:
-        flow.set_mean(flow.total / job.seconds / scale)  # (5) to (7)
+        flow.set_mean(flow.total / calc.seconds / scale)  # (5) to (7)
 
 
-def _has_load(job: Job, series: Series) -> bool:
+def _has_load(calc: Calculation, series: Series) -> bool:
     """pH, temperature and dissolved oxygen have none. A vendor's own code has one if it is in mg/L."""
     row = find(series.code, "32")
     if row is None:
         return series.scale("mg/L") is not None
     if row.cou_unit and series.scale("mg/L") is None:
-        job.warn("unusable-unit", series.key)
+        calc.warn("unusable-unit", series.key)
         return False
     return row.cou_unit is not None
 
@@ -94,11 +94,11 @@ def _lacks_total(sample: Sample) -> bool:
     return sample.total is None and sample.flag == NORMAL
 
 
-def _load(job: Job, result: Result, flow: Series) -> None:
+def _load(calc: Calculation, result: Result, flow: Series) -> None:
     series = result.series
     kilograms = (series.scale("mg/L") or 0) / 1000  # in a m3, for each unit of concentration
     pairs = []  # concentration and volume
-    if job.kind == "minute":
+    if calc.kind == "minute":
         for part in flow.samples:
             if (sample := series.at(part.time)) and sample.value and part.total is not None:
                 pairs.append((sample.value.mean, part.total))

@@ -26,7 +26,7 @@ def command(
     listen: Annotated[str | None, typer.Option(help="For a dtu:// URL: the HOST:PORT that it dials.")] = None,
 ) -> None:
     """Read a few Modbus registers and show them raw, and in every type and byte order."""
-    from envbridge.poller.modbus.probe import Failed, probe
+    from envbridge.poller.modbus.probe import ProbeFailed, probe
 
     try:
         endpoint, read = Endpoint.parse(url), _read(register, address, table, count)
@@ -37,7 +37,7 @@ def command(
         raise ConfigError(str(error)) from None
     try:
         run_loop(probe(endpoint, unit, read, timeout, bind))
-    except Failed as failure:
+    except ProbeFailed as failure:
         print(f"envbridge: {failure}", file=sys.stderr)
         raise typer.Exit(1) from None
 

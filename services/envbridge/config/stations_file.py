@@ -84,7 +84,7 @@ class RowFaults(SheetError):
         self.faults = faults
 
 
-class StationRow(msgspec.Struct, frozen=True, gc=False):
+class ImportedStation(msgspec.Struct, frozen=True, gc=False):
     """A station from one row of the file."""
 
     station: Station
@@ -106,7 +106,7 @@ def read_stations_file(path: Path, encoding: Encoding | None = None) -> tuple[St
     return tuple(entry.station for entry in entries)
 
 
-def read_stations(data: bytes, encoding: Encoding | None = None) -> tuple[list[StationRow], list[str]]:
+def read_stations(data: bytes, encoding: Encoding | None = None) -> tuple[list[ImportedStation], list[str]]:
     """Returns the stations and any warnings. Raises SheetError if any row is invalid."""
     sheet = read_sheet(data, COLUMNS, ["id"], encoding)
     entries, faults, warnings = [], [], []
@@ -120,7 +120,7 @@ def read_stations(data: bytes, encoding: Encoding | None = None) -> tuple[list[S
         except ConfigError as error:
             faults.append(f"row {row.number}: {error}")
         else:
-            entries.append(StationRow(station, given, row.number))
+            entries.append(ImportedStation(station, given, row.number))
             warnings += [f"row {row.number}: {warning}" for warning in _warnings(station)]
     if faults:
         raise RowFaults(faults)

@@ -1,4 +1,4 @@
-"""Loads and starts the alarms job once there is a rule or a limit."""
+"""Loads and starts the alarm processor once there is a rule or a limit."""
 
 import asyncio
 import time
@@ -14,14 +14,14 @@ from envbridge.tasks import attempt, background, wait
 @asynccontextmanager
 async def running(context: Context) -> AsyncIterator[None]:
     standby = _Standby(context)
-    async with AsyncExitStack() as job:
+    async with AsyncExitStack() as stack:
 
         async def start_alarms_when_needed() -> None:
             with context.registry.watching(standby.settings_changed):
                 while not (await attempt(standby.step) and standby.needed):
                     await wait(standby.limits_set, PACE)
                     standby.limits_set.clear()
-            await job.enter_async_context(import_module("envbridge.processors.alarms").running(context))
+            await stack.enter_async_context(import_module("envbridge.processors.alarms").running(context))
 
         try:
             async with background(start_alarms_when_needed()):
@@ -31,7 +31,7 @@ async def running(context: Context) -> AsyncIterator[None]:
 
 
 class _Standby:
-    """Moves the job's place along the log while there are no rules, since a rule judges only what follows it."""
+    """Moves the processor's place along the log while there are no rules, since a rule judges only what follows it."""
 
     def __init__(self, context: Context) -> None:
         self._context = context
@@ -59,12 +59,12 @@ class _Standby:
             await self.save()
 
     async def _has_leftovers(self) -> bool:
-        """Whether the job must still clear or send the alarms of rules that are gone."""
+        """Whether the processor must still clear or send the alarms of rules that are gone."""
         alarms = self._store.alarms
         return bool((await alarms.progress()).unsent) or any(each.tracks for each in (await alarms.states()).values())
 
     async def save(self) -> None:
-        """Does nothing if another process is at the job."""
+        """Does nothing if another process holds the lease."""
         store = self._store
         if self._passed and await store.leads(JOB, LEASE):
             progress = await store.alarms.progress()

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import msgspec
 
-from envbridge.uplink.channel import Channel, ConnectionLost, Transfer
+from envbridge.uplink.channel import Channel, ChannelLost, Transfer
 from envbridge.uplink.identity import StationIdentity
 from envbridge.uplink.reports import report
 from envproto.record import Record
@@ -75,5 +75,5 @@ class Call:
         return count
 
 
-def _unanswered() -> ConnectionLost:
-    return ConnectionLost("the centre did not acknowledge a record that it had asked for")
+def _unanswered() -> ChannelLost:
+    return ChannelLost("the centre did not acknowledge a record that it had asked for")

@@ -20,7 +20,7 @@ _FRAMES = Counter("envbridge_uplink_frames", "Frames of records sent to centres"
 _RESENDS = Counter("envbridge_uplink_resends", "Frames sent again for want of an acknowledgement", ["centre"])
 
 
-class ConnectionLost(Exception):
+class ChannelLost(Exception):
     """The connection cannot be used any more. The message says why."""
 
 
@@ -30,7 +30,7 @@ class Transfer:
 
     frames: list[Outgoing]
     done: Callable[[], None]
-    failed: Callable[[], ConnectionLost]
+    failed: Callable[[], ChannelLost]
     """Called when the last resend has gone unanswered, which ends the connection."""
     left: int = 0
     acknowledged: set[str] = field(default_factory=set)
@@ -89,7 +89,7 @@ class Channel:
 
     def write(self, data: bytes) -> None:
         if self._writer.is_closing():
-            raise ConnectionLost("the centre closed the connection")
+            raise ChannelLost("the centre closed the connection")
         self._written = time.monotonic()
         if data:
             self._writer.write(data)
@@ -105,7 +105,7 @@ class Channel:
                 async with asyncio.timeout(self._timeout * (self._retries + 1)):
                     await self._writer.drain()
             except TimeoutError:
-                raise ConnectionLost("the centre has stopped reading") from None
+                raise ChannelLost("the centre has stopped reading") from None
 
     @asynccontextmanager
     async def send_slot(self) -> AsyncIterator[None]:
@@ -138,7 +138,7 @@ class Channel:
                     case Rejected():
                         self._note_reject(event)
             await self.drain()
-        raise ConnectionLost("the centre closed the connection")
+        raise ChannelLost("the centre closed the connection")
 
     async def wait(self) -> None:
         """Resends and sends heartbeats as they fall due, then waits for something to happen."""

@@ -10,7 +10,7 @@ from envbridge.net.dial import describe_error
 from envbridge.store import Stored, StoreError
 from envbridge.store.log.history import decode
 from envbridge.store.log.poison import PoisonDetector
-from envbridge.uplink.channel import Channel, ConnectionLost, Transfer
+from envbridge.uplink.channel import Channel, ChannelLost, Transfer
 from envbridge.uplink.identity import StationIdentity
 from envbridge.uplink.notices import Notices
 from envbridge.uplink.queue import Queue
@@ -81,7 +81,7 @@ class CentreClient:
         while True:
             try:
                 await self._connect()
-            except* (ConnectionLost, OSError, StoreError) as faults:
+            except* (ChannelLost, OSError, StoreError) as faults:
                 self._fail(describe_error(faults.exceptions[0]))
             except* Exception:
                 log.exception("the connection of %s to %s broke", self.identity.station, self.identity.centre.name)
@@ -208,10 +208,10 @@ class CentreClient:
         if sent:
             self.delivers, self.stalled, self.error, self._failures = True, False, None, 0
 
-    def _unanswered(self, channel: Channel, stored: Stored) -> ConnectionLost:
+    def _unanswered(self, channel: Channel, stored: Stored) -> ChannelLost:
         self._note_failure(channel, stored, MAX_TIMEOUTS)
         self._timed_out = True
-        return ConnectionLost(f"the centre did not acknowledge a record of kind {stored.kind}")
+        return ChannelLost(f"the centre did not acknowledge a record of kind {stored.kind}")
 
     def _hung_up_on(self, channel: Channel, stored: Stored) -> None:
         self._hung_up.add(stored.seq)

@@ -45,7 +45,7 @@ def read_picture(body: bytes, is_ascii: bool, zone: tzinfo) -> tuple[datetime | 
     return content.observed or sent, content.picture
 
 
-class Standing(msgspec.Struct):
+class PartialMessage(msgspec.Struct):
     """How far one message has come."""
 
     serial: int = 0
@@ -59,16 +59,16 @@ class Packets:
     __slots__ = ("_open",)
 
     def __init__(self) -> None:
-        self._open: dict[tuple[str, str], Standing] = {}
+        self._open: dict[tuple[str, str], PartialMessage] = {}
 
-    def take(self, frame: Frame, part: Part, serial: int) -> Standing | None:
-        """The message's standing if the terminal now waits for a reply, which it does after its last packet."""
-        message = self._open.pop((frame.station, part.key), None) or Standing()
+    def take(self, frame: Frame, part: Part, serial: int) -> PartialMessage | None:
+        """The message so far, if the terminal now waits for a reply, which it does after its last packet."""
+        message = self._open.pop((frame.station, part.key), None) or PartialMessage()
         held = message.digests.get(part.index)
         # Later packets can be the same in two messages, as in two dry days.
         is_sent_anew = frame.ending == ETB and (part.index == 1 or message.first_missing > part.total)
         if held and (held != part.digest or is_sent_anew):
-            message = Standing()
+            message = PartialMessage()
         if len(self._open) >= _MAX_OPEN:
             del self._open[next(iter(self._open))]
         self._open[frame.station, part.key] = message

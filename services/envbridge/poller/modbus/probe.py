@@ -21,7 +21,7 @@ DIAL_TIMEOUT = 300.0
 _ORDERS: tuple[Order, ...] = get_args(Order)
 
 
-class Failed(Exception):
+class ProbeFailed(Exception):
     """No registers could be read."""
 
 
@@ -35,11 +35,11 @@ async def probe(endpoint: Endpoint, unit: int, read: Read, timeout: float, bind:
             read = Read(read.table, read.address, read.count // 2)
             answer = await line.ask(unit, read, timeout, 0, _show)
     except (Unreachable, Unanswered) as fault:
-        raise Failed(str(fault)) from None
+        raise ProbeFailed(str(fault)) from None
     finally:
         line.close()
     if answer.exception is not None:
-        raise Failed(explain(read, answer.exception))
+        raise ProbeFailed(explain(read, answer.exception))
     for table in _tables(read, answer.words):
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         print("", *("  ".join(map(str.rjust, row, widths)) for row in table), sep="\n")

@@ -1,5 +1,5 @@
-"""Raises and clears alarms: `job.py` follows the log and stores, `judge.py` decides, `watches.py` picks the rules."""
+"""Raises and clears alarms: `processor` follows the log and stores, `judge` decides, `watches` picks the rules."""
 
-from envbridge.processors.alarms.job import running
+from envbridge.processors.alarms.processor import running
 
 __all__ = ["running"]

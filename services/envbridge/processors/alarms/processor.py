@@ -37,25 +37,25 @@ _RECORDS = Counter("envbridge_alarms", "Alarms raised and cleared", ["rule", "st
 
 @asynccontextmanager
 async def running(context: Context) -> AsyncIterator[None]:
-    job, wake = Job(context), asyncio.Event()
+    processor, wake = AlarmProcessor(context), asyncio.Event()
 
     def log_grew(_: bytes) -> None:
-        if job.has_rules:
+        if processor.has_rules:
             wake.set()
 
     async def judge_alarms() -> None:
-        await job.step()
+        await processor.step()
         await asyncio.sleep(GATHER)
 
-    with context.registry.watching(job.settings_changed), context.store.signals.listening(RECORDS, log_grew):
+    with context.registry.watching(processor.settings_changed), context.store.signals.listening(RECORDS, log_grew):
         try:
             async with background(repeat(judge_alarms, PACE, wake)):
                 yield
         finally:
-            await attempt(job.leave)
+            await attempt(processor.leave)
 
 
-class Job:
+class AlarmProcessor:
     """Holds the lease, and a `_Term` for as long as what it has in memory agrees with the store."""
 
     def __init__(self, context: Context) -> None:
@@ -100,7 +100,7 @@ class Job:
 
 
 class _Term:
-    """One unbroken spell of a process at the job."""
+    """One unbroken spell in which a process holds the lease."""
 
     def __init__(self, context: Context, progress: Progress, judge: Judge) -> None:
         self._context = context
@@ -188,7 +188,7 @@ async def _send(context: Context, records: list[Record]) -> None:
     for record in records:  # First, since whoever takes over repeats only the records that the log lacks.
         await queue_command(context, record)
     if records:
-        # A full store frees only what this job has read, so waiting for room could last for ever.
+        # A full store frees only what this processor has read, so waiting for room could last for ever.
         await context.store.writer.add_despite_limit([entry(record) for record in records])
     for alarm in filter(None, (record.alarm for record in records)):
         _RECORDS.labels(alarm.rule, alarm.state).inc()
