@@ -3,7 +3,7 @@
 Times named `now` are Unix seconds. The caller reads the clock; nothing here does.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Literal, Protocol, TypeAlias
 
 import msgspec
@@ -99,3 +99,8 @@ class Wire(Description, Protocol):
 
     def explain(self, raw: bytes, lookup: Lookup) -> list[Field]:
         """A frame of either direction, field by field, with secrets masked. Never raises."""
+
+
+def specs_of(wires: Iterable[Wire]) -> list[CommandSpec]:
+    """The commands of every dialect of these protocols. A name comes once for each dialect that has it."""
+    return [spec for wire in wires for table in wire.catalogue().values() for spec in table.values()]

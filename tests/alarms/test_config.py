@@ -5,7 +5,7 @@ import pytest
 from envbridge.config import ConfigError
 from envbridge.config.stations_file import read_stations
 from envbridge.files.sheets import SheetError
-from envproto.alarms import Limit
+from envproto.alarms.limits import Limit
 from tests.support.basics import configure
 
 

@@ -2,7 +2,8 @@
 
 import pytest
 
-from envproto.alarms import Limit, compare, find_reading, is_valid, judged_value
+from envproto.alarms.limits import Limit, compare
+from envproto.alarms.readings import find_reading, is_valid, judged_value
 
 
 @pytest.mark.parametrize(

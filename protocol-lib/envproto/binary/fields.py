@@ -126,6 +126,11 @@ def plain(params: Params) -> dict[str, Any]:
     return values
 
 
+def with_defaults(params: Params) -> dict[str, Any]:
+    """A command's parameters as a layout takes them."""
+    return {field.encode_name: field.default for field in msgspec.structs.fields(params)} | plain(params)
+
+
 class Number(msgspec.Struct, frozen=True):
     """A packed decimal number."""
 

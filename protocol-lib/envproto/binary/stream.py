@@ -43,6 +43,11 @@ class LengthFramer(ABC):
         self._buffer, self._reported = data[at:], max(0, reported - at)
         return found
 
+    def feed_eagerly(self, data: bytes) -> list[bytes | Rejected]:
+        """Does not wait behind a start that may be false. For a centre's frames, which are short."""
+        found = self.feed(data)
+        return found + self.feed(b"", final=True) if self.stalled() else found
+
     def stalled(self) -> bool:
         """Whether a valid frame is buffered behind a start that may be false."""
         data = self._buffer

@@ -56,3 +56,8 @@ def own_entries(codebook: Codebook, code: str, st: str | None, only_st: str | No
             own=True,
             st=only_st,
         )
+
+
+def bit_entry(protocol: str, name: str, english: str, chinese: str) -> FlagEntry:
+    """The entry for a key of a record's `flags`, whose name says whether it is an alarm."""
+    return FlagEntry(protocol=protocol, flag=name, english=english, chinese=chinese, alarm=name.endswith("_alarm"))

@@ -1,3 +1,1 @@
 """The rules of the reports as pure functions: windows, the valid-transmission rate, and emission tables."""
-
-__all__: list[str] = []

@@ -8,8 +8,8 @@ from typing import Annotated, Literal, TypeAlias
 import msgspec
 from msgspec import Meta
 
-from envproto.alarms import Limit, compare, find_reading, is_valid
-from envproto.alarms.readings import converted_value, measured_value
+from envproto.alarms.limits import Limit, compare
+from envproto.alarms.readings import converted_value, find_reading, is_valid, measured_value
 from envproto.codes import convert
 from envproto.codes.codebook import Codebook
 from envproto.record import Reading, Record

@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias
 
 import msgspec
 
-from envproto.alarms import find_reading
+from envproto.alarms.readings import find_reading
 from envproto.record import Reading
 
 WindowType: TypeAlias = Literal["shutdown", "maintenance"]

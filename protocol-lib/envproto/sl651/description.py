@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from envproto.codes.catalogue import CodeEntry, FlagEntry
+from envproto.codes.catalogue import CodeEntry, FlagEntry, bit_entry
 from envproto.description import Description, Sample, Setting, TimedReports
 from envproto.sl651.codec.frame import HEADER, Frame
 from envproto.sl651.codec.vocabulary import ELEMENTS, FLAGS
@@ -68,12 +68,7 @@ class Sl651Description(Description):
         return [CodeEntry(self.name, e.code, e.name, e.english, e.chinese, e.unit, hj212=e.hj212) for e in ELEMENTS]
 
     def flags(self) -> list[FlagEntry]:
-        return [
-            FlagEntry(
-                protocol=self.name, flag=f.name, english=f.english, chinese=f.chinese, alarm=f.name.endswith("_alarm")
-            )
-            for f in FLAGS
-        ]
+        return [bit_entry(self.name, flag.name, flag.english, flag.chinese) for flag in FLAGS]
 
     def credentials(self, raw: bytes) -> dict[str, str]:
         try:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from envproto.codes.catalogue import CodeEntry, FlagEntry
+from envproto.codes.catalogue import CodeEntry, FlagEntry, bit_entry
 from envproto.description import Description, Sample, Setting, TimedReports
 from envproto.station import Settings
 from envproto.szy206.codec.vocabulary import CODES, FLAGS
@@ -49,12 +49,7 @@ class Szy206Description(Description):
         ]
 
     def flags(self) -> list[FlagEntry]:
-        return [
-            FlagEntry(
-                protocol=self.name, flag=f.name, english=f.english, chinese=f.chinese, alarm=f.name.endswith("_alarm")
-            )
-            for f in FLAGS
-        ]
+        return [bit_entry(self.name, flag.name, flag.english, flag.chinese) for flag in FLAGS]
 
     def check(self, settings: Settings) -> None:
         if settings.pw is not None and not re.fullmatch(r"[0-9A-Fa-f]{4}", settings.pw):

@@ -16,8 +16,8 @@ def command(config: ConfigFile = None) -> None:
     check_outputs(settings.outputs)
     if settings.store.url is None:  # on Redis, the file may be for processes that serve no API
         settings.api.require_protection()
-    sections = ("listeners", "stations", "devices", "sources", "brokers", "centres") + ("outputs",) * bool(
-        settings.outputs
-    )
+    sections = ["listeners", "stations", "devices", "sources", "brokers", "centres"]
+    if settings.outputs:
+        sections.append("outputs")
     counts = ", ".join(f"{name}: {len(getattr(settings, name))}" for name in sections)
     print(f"{config} is valid ({counts})")

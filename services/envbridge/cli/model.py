@@ -9,6 +9,7 @@ from urllib.parse import quote
 import msgspec
 import typer
 
+from envbridge.cli.options import LOCAL_BRIDGE, BridgeCa, BridgeToken, BridgeUrl
 from envbridge.config import ConfigError
 from envbridge.text import printable
 from envproto.record import KINDS, Record
@@ -25,9 +26,9 @@ def command(
         typer.Argument(metavar="[FILE]", help="Records, one a line, instead of a bridge's. - is standard input."),
     ] = None,
     stations: Annotated[list[str] | None, typer.Option("--station", help="Only this one. May be repeated.")] = None,
-    url: Annotated[str, typer.Option(envvar="ENVBRIDGE_URL", help="The bridge.")] = "http://127.0.0.1:8080",
-    token: Annotated[str | None, typer.Option(envvar="ENVBRIDGE_TOKEN", help="One of api.tokens.")] = None,
-    ca: Annotated[Path | None, typer.Option(help="PEM file of the authority behind the bridge's certificate.")] = None,
+    url: BridgeUrl = LOCAL_BRIDGE,
+    token: BridgeToken = None,
+    ca: BridgeCa = None,
 ) -> None:
     """Print a cloud platform's product model for the codes that stations have sent."""
     from envbridge.forwarder.mqtt.presets.models import MODELS, seen
@@ -66,7 +67,7 @@ def _from_bridge(url: str, token: str | None, ca: Path | None, stations: list[st
         return response.json()
 
     try:
-        with http_client(f"{url.rstrip('/').removesuffix('/api/v1')}/api/v1", ca, httpx.Timeout(30)) as client:
+        with http_client(url, ca, httpx.Timeout(30)) as client:
             client.headers.update({"Authorization": f"Bearer {token}"} if token else {})
             for station in stations or _stations(get):
                 yield from _samples(get, f"/stations/{quote(station, safe='')}")

@@ -10,6 +10,7 @@ from urllib.parse import quote
 
 import typer
 
+from envbridge.cli.options import LOCAL_BRIDGE, BridgeCa, BridgeToken, BridgeUrl
 from envbridge.cli.send_job import follow
 from envbridge.config import ConfigError
 from envbridge.text import printable
@@ -24,8 +25,8 @@ def command(
     pairs: Annotated[
         list[str] | None, typer.Argument(metavar="[KEY=VALUE]...", help="Parameters. A list or a table is JSON.")
     ] = None,
-    url: Annotated[str, typer.Option(envvar="ENVBRIDGE_URL", help="The bridge.")] = "http://127.0.0.1:8080",
-    token: Annotated[str | None, typer.Option(envvar="ENVBRIDGE_TOKEN", help="One of api.tokens.")] = None,
+    url: BridgeUrl = LOCAL_BRIDGE,
+    token: BridgeToken = None,
     wait: Annotated[
         float | None, typer.Option(min=0, max=300, help="Seconds to wait for the result: 60, or until a job ends.")
     ] = None,
@@ -33,7 +34,7 @@ def command(
         float | None, typer.Option(help="Seconds after which it is no longer sent: 300, or 3600 in a job.")
     ] = None,
     key: Annotated[str | None, typer.Option(help="Idempotency key: the same one never runs twice.")] = None,
-    ca: Annotated[Path | None, typer.Option(help="PEM file of the authority behind the bridge's certificate.")] = None,
+    ca: BridgeCa = None,
     job: Annotated[
         bool, typer.Option("--job", help="STATION is ids, patterns and tags, with commas. Implied by tag:NAME.")
     ] = False,
@@ -49,7 +50,7 @@ def command(
         raise ConfigError("--rate is for a job; add --job")
     given = {"command": name, "params": dict(map(_parameter, pairs or ())), "expires_in": expires_in, "rate": rate}
     request = {field: value for field, value in given.items() if value is not None}
-    call = partial(_call, f"{url.rstrip('/').removesuffix('/api/v1')}/api/v1", token, key or secrets.token_hex(8), ca)
+    call = partial(_call, url, token, key or secrets.token_hex(8), ca)
     if job:
         stations = [entry.strip() for entry in station.split(",") if entry.strip()]
         answer = follow(call("/jobs", request | {"stations": stations}), call, wait)
@@ -78,7 +79,7 @@ def _parameter(pair: str) -> tuple[str, object]:
 
 
 def _call(
-    api: str, token: str | None, key: str, ca: Path | None, path: str, request: dict[str, Any] | None = None
+    url: str, token: str | None, key: str, ca: Path | None, path: str, request: dict[str, Any] | None = None
 ) -> dict[str, Any]:
     """POSTs the request, or with none, GETs the path."""
     import httpx
@@ -89,9 +90,9 @@ def _call(
     if not all(value.isascii() and value.isprintable() and value == value.strip() for value in headers.values()):
         raise ConfigError("--token and --key must be plain ASCII, with no space at either end")
     try:
-        with http_client(api, ca, httpx.Timeout((request or {}).get("wait", 0) + 30, connect=10)) as client:
+        with http_client(url, ca, httpx.Timeout((request or {}).get("wait", 0) + 30, connect=10)) as client:
             method, body = ("POST", json.dumps(request)) if request else ("GET", None)
-            response = client.request(method, api + path, content=body, headers=headers)
+            response = client.request(method, path, content=body, headers=headers)
     except (httpx.ConnectError, httpx.ConnectTimeout, httpx.UnsupportedProtocol, httpx.InvalidURL) as error:
         untrusted = ", and name its certificate's authority with --ca" * ("CERTIFICATE_VERIFY_FAILED" in str(error))
         remedy = f"check --url{untrusted}" if request else f"the job goes on; to follow it, repeat with --key {key}"

@@ -13,6 +13,7 @@ from envproto.modbus import COMMANDS
 from envproto.modbus.commands import offers
 from envproto.modbus.mapped_commands import check_request, mapped_specs
 from envproto.protocols import PROTOCOLS
+from envproto.wire import specs_of
 
 
 def commands(config: Config, station: str) -> Mapping[str, CommandSpec]:
@@ -43,5 +44,5 @@ def check(config: Config, station: str, command: str, given: Mapping[str, Any]) 
 @cache
 def _titles() -> dict[str, tuple[str, str]]:
     """A mapped command takes the titles that a protocol has for its name."""
-    tables = [COMMANDS, *(table for wire in PROTOCOLS.values() for table in wire.catalogue().values())]
-    return {name: (spec.title, spec.title_zh) for table in reversed(tables) for name, spec in table.items()}
+    specs = [*COMMANDS.values(), *specs_of(PROTOCOLS.values())]
+    return {spec.name: (spec.title, spec.title_zh) for spec in reversed(specs)}

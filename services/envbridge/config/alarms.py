@@ -11,13 +11,14 @@ from msgspec import Meta
 from envbridge.config.devices import Device, instruments_of
 from envbridge.config.stations import Station
 from envbridge.config.types import ConfigError, Name
-from envproto.alarms import Rule
+from envproto.alarms.rules import Rule
 from envproto.codes import Codebook
 from envproto.codes.lookup import resolve
 from envproto.commands import CommandError, complete_times
 from envproto.modbus import COMMANDS
 from envproto.modbus.mapped_commands import check_request
 from envproto.protocols import PROTOCOLS
+from envproto.wire import specs_of
 
 MAX_RULES = 1000
 MAX_COMMAND_AGE = 12 * 3600
@@ -44,8 +45,7 @@ class AlarmRule(Rule, frozen=True, kw_only=True):
         """Raises ValueError for a command that no station has, or that a polled station named in the rule refuses."""
         if not self.command:
             return
-        specs = [spec for wire in PROTOCOLS.values() for table in wire.catalogue().values() for spec in table.values()]
-        known = {spec.name for spec in specs if not spec.admin} | COMMANDS.keys()
+        known = {spec.name for spec in specs_of(PROTOCOLS.values()) if not spec.admin} | COMMANDS.keys()
         known |= {command.name for device in devices for command in device.instrument.commands}
         if self.command not in known:
             raise ValueError(f"an alarm cannot send {self.command!r}; choose from {', '.join(sorted(known))}")

@@ -13,6 +13,7 @@ from envbridge.config.types import Address, ClientTls, Count, Name, Seconds, Sec
 from envproto.protocols import PROTOCOLS
 from envproto.record import KINDS, Alarm, Kind
 from envproto.station import Settings
+from envproto.wire import specs_of
 
 _KEYS = {name: {key for key, use in wire.settings.items() if use.at_centre} for name, wire in PROTOCOLS.items()}
 _ALL_KEYS = set().union(*_KEYS.values())
@@ -151,7 +152,7 @@ class Centre(_CentreSettings, frozen=True, kw_only=True, dict=True):
 
     def _check_commands(self) -> None:
         """Refuses a misspelt name now, rather than when the centre first sends that command."""
-        specs = [spec for table in PROTOCOLS[self.protocol].catalogue().values() for spec in table.values()]
+        specs = specs_of([PROTOCOLS[self.protocol]])
         for name in () if isinstance(self.commands, bool) else self.commands:
             if name not in (known := sorted({spec.name for spec in specs if not spec.admin})):
                 raise ValueError(f"commands: {name!r} cannot be passed on; choose from {', '.join(known)}")

@@ -13,6 +13,7 @@ from envbridge.config.types import Address, ConfigError, Count, Name, Seconds, S
 from envproto.commands import CommandError, complete_times
 from envproto.modbus import Endpoint
 from envproto.protocols import PROTOCOLS
+from envproto.wire import specs_of
 
 _Topic: TypeAlias = Annotated[str, Meta(min_length=1, max_length=1024)]
 _LIKE_DEVICE = {"serial": "ascii", "tcp": "ascii-tcp"}
@@ -139,8 +140,7 @@ class Step(Section, frozen=True, kw_only=True):
 
     def check(self) -> None:
         """Raises ValueError unless the step suits at least one dialect of a protocol that has a set-up."""
-        wires = [wire for wire in PROTOCOLS.values() if wire.setup_commands(None, None)]
-        specs = [spec for wire in wires for table in wire.catalogue().values() for spec in table.values()]
+        specs = specs_of(wire for wire in PROTOCOLS.values() if wire.setup_commands(None, None))
         if self.command not in (names := sorted({spec.name for spec in specs if not spec.admin})):
             raise ValueError(
                 f"first_connection: {self.command!r} cannot set a station up; choose from {', '.join(names)}"

@@ -7,7 +7,7 @@ from msgspec import Meta
 
 from envbridge.config.reports import Expected
 from envbridge.config.types import zone
-from envproto.alarms import Limit
+from envproto.alarms.limits import Limit
 from envproto.codes.codebook import CODE
 from envproto.protocols import PROTOCOLS
 from envproto.station import Settings

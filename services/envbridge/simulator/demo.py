@@ -20,7 +20,7 @@ from envbridge.simulator.station import PAST_STEP, Station
 from envbridge.store import entry
 from envbridge.tasks import background, repeat
 from envproto import codes
-from envproto.alarms import Limit
+from envproto.alarms.limits import Limit
 from envproto.protocols import PROTOCOLS
 from envproto.station import Settings
 

@@ -16,6 +16,7 @@ from envbridge.store.types import Stored
 from envbridge.tasks import paced
 from envproto.codes.flags import is_lost
 from envproto.protocols import PROTOCOLS
+from envproto.wire import specs_of
 
 
 class Gap(msgspec.Struct, frozen=True):
@@ -96,9 +97,8 @@ def _phase(stamps: list[int], step: int) -> int:
 
 async def count_commands(store: Store, station: str, start: int, end: int) -> Tally:
     """Of the setting and control commands that went out and ended, how many were carried out."""
-    wires = [wire for wire in PROTOCOLS.values() if wire.timed_reports and wire.timed_reports.assessed]
-    tables = [table for wire in wires for table in wire.catalogue().values()]
-    changing = {name for table in tables for name, spec in table.items() if spec.changes and spec.answered}
+    specs = specs_of(wire for wire in PROTOCOLS.values() if wire.timed_reports and wire.timed_reports.assessed)
+    changing = {spec.name for spec in specs if spec.changes and spec.answered}
     counted = Tally()
     async for command in store.commands.newest(station, before=new_id((end - 1) / SECOND)):
         if command.created * SECOND < start:

@@ -17,7 +17,7 @@ from envbridge.stations.windows import windows_of
 from envbridge.store import Store
 from envbridge.store.log.history import decode
 from envbridge.tasks import paced
-from envproto.alarms import find_reading
+from envproto.alarms.readings import find_reading
 from envproto.record import Kind
 from envproto.reports.tables import Column, Table
 from envproto.reports.windows import Windows, WindowType

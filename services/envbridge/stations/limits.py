@@ -3,7 +3,7 @@
 from envbridge.config.stations import Station
 from envbridge.store import Store
 from envbridge.store.log.history import decode
-from envproto.alarms import find_reading
+from envproto.alarms.readings import find_reading
 
 
 async def unmatched_limits(store: Store, station: Station | None) -> list[str]:

@@ -12,7 +12,7 @@ from envbridge.stations.times import SECOND
 from envbridge.store import Store
 from envbridge.store.log.history import decode
 from envbridge.tasks import paced
-from envproto.alarms import find_reading, is_valid
+from envproto.alarms.readings import find_reading, is_valid
 from envproto.codes.flags import is_lost
 from envproto.record import Kind, Record
 from envproto.reports.rates import Count, measured_code

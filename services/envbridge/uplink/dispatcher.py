@@ -130,11 +130,11 @@ class _Dispatcher:
             await wait(self._may_read, 1)
             return
         records = await self._outbox.read(min(MAX_HELD - self._held, _BATCH))
-        if not (self._reachable or self._held) and [
-            r for r in records if self._wanted(r) and not self._open(r.station)
-        ]:
-            self._outbox.rewind()
-            return
+        if not (self._reachable or self._held):
+            faults = [self._open(record.station) for record in records if self._wanted(record)]
+            if not all(faults):  # the records stay in the store until one of those clients gets through
+                self._outbox.rewind()
+                return
         try:
             pairs = [(record, client) for record in records if (client := await self._route(record))]
         except BaseException:

@@ -32,6 +32,8 @@ class Instrument(Params, frozen=True):
 
 
 class AnyInstrument(Params, frozen=True):
+    """Without `code`, the logger's own clock is read."""
+
     code: Code | None = None
 
 
@@ -44,6 +46,8 @@ class Time(Params, frozen=True):
 
 
 class InstrumentTime(Time, frozen=True):
+    """Without `code`, the logger's own clock is set."""
+
     code: Code | None = None
 
 
@@ -185,6 +189,8 @@ class Limit(Params, frozen=True):
 
 
 class Limits(Params, frozen=True):
+    """Give at least one of `limits`, `noise_day` and `noise_night`."""
+
     limits: Annotated[list[Limit], Meta(min_length=1, max_length=100)] | None = None
     noise_day: Decibels | None = None
     noise_night: Decibels | None = None
@@ -248,5 +254,7 @@ class Control(Setting, frozen=True):
 
 
 class Raw(Params, frozen=True):
+    """Any request. The bridge adds the header and the CRC."""
+
     code: Annotated[str, Meta(pattern=r"^[A-Za-z0-9]{4}$", description="The CN")]
     data: Annotated[str, Meta(max_length=65536, description="What goes between CP=&& and &&")] = ""

@@ -7,7 +7,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from envproto.binary.bits import FieldError
-from envproto.binary.fields import FieldContext
+from envproto.binary.fields import FieldContext, with_defaults
 from envproto.commands import CommandError, Params, Progress
 from envproto.events import Received
 from envproto.record import Record
@@ -19,7 +19,7 @@ from envproto.sl651.codec.learnt import PasswordChange, Sl651Learnt
 from envproto.sl651.codec.vocabulary import SERIES_STEP, sample_size
 from envproto.sl651.commands import layouts, table
 from envproto.sl651.commands.masking import masked, shown_body
-from envproto.sl651.commands.parsing import read_answer, read_request, with_defaults
+from envproto.sl651.commands.parsing import read_answer, read_request
 from envproto.sl651.commands.reports import MAX_SAMPLES
 from envproto.sl651.commands.table import Raw, Row
 from envproto.station import Peer

@@ -18,11 +18,6 @@ class Framer(LengthFramer):
 
     max_nested_size = 1100
 
-    def feed_eagerly(self, data: bytes) -> list[bytes | Rejected]:
-        """Does not wait behind a start that may be false. For a centre's frames, which are short."""
-        found = self.feed(data)
-        return found + self.feed(b"", final=True) if self.stalled() else found
-
     def _find_start(self, data: bytes, at: int) -> int:
         return header.start() if (header := HEADER.search(data, at)) else -1
 

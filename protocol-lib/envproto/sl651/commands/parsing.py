@@ -3,11 +3,7 @@
 from datetime import datetime, tzinfo
 from typing import Any
 
-import msgspec
-
 from envproto.binary.bits import FieldError
-from envproto.binary.fields import plain
-from envproto.commands import Params
 from envproto.sl651.codec.body import reader_of
 from envproto.sl651.codec.frame import Frame
 from envproto.sl651.codec.vocabulary import ADDRESS
@@ -61,8 +57,3 @@ def _clock(is_meant: bool, sent: datetime | None) -> dict[str, Any]:
     if is_meant and sent is None:
         raise FieldError("the send time is no valid time")
     return {"time": sent.isoformat()} if is_meant and sent else {}
-
-
-def with_defaults(params: Params) -> dict[str, Any]:
-    """A command's parameters as a layout takes them."""
-    return {field.encode_name: field.default for field in msgspec.structs.fields(params)} | plain(params)

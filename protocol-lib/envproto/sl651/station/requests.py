@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from envproto.binary.bits import FieldError
+from envproto.binary.fields import with_defaults
 from envproto.commands import CommandError, CommandSpec, Params
 from envproto.events import FrameError
 from envproto.sl651.codec.body import Writer
 from envproto.sl651.codec.frame import Frame
 from envproto.sl651.commands import layouts, table
 from envproto.sl651.commands.masking import MASK
-from envproto.sl651.commands.parsing import after_head, read_request, with_defaults
+from envproto.sl651.commands.parsing import after_head, read_request
 from envproto.sl651.commands.reports import write_address
 from envproto.sl651.station.uploads import HistoryAnswer
 from envproto.station import Peer

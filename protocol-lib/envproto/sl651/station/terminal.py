@@ -5,7 +5,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from envproto.binary.fields import FieldContext
+from envproto.binary.fields import FieldContext, with_defaults
 from envproto.commands import CommandError
 from envproto.events import FrameError, Rejected
 from envproto.record import Record
@@ -14,7 +14,7 @@ from envproto.sl651.codec.frame import ENQ, ETX, NAK, Frame, split, unpack
 from envproto.sl651.codec.learnt import Asked, Sl651Learnt
 from envproto.sl651.codec.stream import Framer
 from envproto.sl651.codec.vocabulary import PICTURE
-from envproto.sl651.commands.parsing import after_head, read_head, with_defaults
+from envproto.sl651.commands.parsing import after_head, read_head
 from envproto.sl651.commands.table import GET_TIME, HISTORY, IMAGE, KEEP_ALIVE, WITH_DATA
 from envproto.sl651.station.requests import parse_request, write_answer
 from envproto.sl651.station.uploads import HistoryAnswer, PresentAnswer, report_messages, write_opening

@@ -5,7 +5,7 @@ from typing import Any
 
 import msgspec
 
-from envproto.binary.fields import FieldContext, plain
+from envproto.binary.fields import FieldContext, with_defaults
 from envproto.commands import CommandError, Params, Progress, complete_times
 from envproto.events import Received
 from envproto.station import Peer
@@ -34,7 +34,7 @@ def open_exchange(peer: Peer, command: str, params: Params) -> "Exchange":
         elif isinstance(params, Broadcast) and command == "broadcast":
             exchange = _open_broadcast(peer, params)
         elif row:
-            exchange = _EXCHANGES.get(row.afn, Command)(peer, row, _with_defaults(params))
+            exchange = _EXCHANGES.get(row.afn, Command)(peer, row, with_defaults(params))
         else:
             raise CommandError(f"SZY206 has no command `{command}`")
         split(exchange.frame(_SOME_TIME))  # whatever cannot be sent is refused now
@@ -47,17 +47,13 @@ def _open_broadcast(peer: Peer, params: Broadcast) -> "Exchange":
     allowed = {name: row for name, row in rows(peer.settings.edition).items() if row.may_broadcast}
     if (row := allowed.get(params.command)) is None:
         raise CommandError(f"`command` must be a setting: one of {', '.join(allowed)}")
-    exchange = Command(peer, row, _with_defaults(row.spec.parse(complete_times(params.params))))
+    exchange = Command(peer, row, with_defaults(row.spec.parse(complete_times(params.params))))
     if (address := broadcast_address(exchange.address)) is None:
         raise CommandError("an address that starts with 00 names no region to broadcast to")
     exchange.address = address
     if len(split(exchange.frame(_SOME_TIME))) > 1:
         raise CommandError("a broadcast must fit one frame, as nobody would confirm its pieces")
     return exchange
-
-
-def _with_defaults(params: Params) -> dict[str, Any]:
-    return {field.encode_name: field.default for field in msgspec.structs.fields(params)} | plain(params)
 
 
 def wire_password(peer: Peer) -> bytes:

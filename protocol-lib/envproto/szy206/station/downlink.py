@@ -20,9 +20,7 @@ class Downlink:
         self._framer = Framer()
 
     def feed(self, data: bytes) -> list[CentreFrame]:
-        found = self._framer.feed(data)
-        if self._framer.stalled():
-            found += self._framer.feed(b"", final=True)
+        found = self._framer.feed_eagerly(data)
         return [CentreFrame(raw.raw, "unreadable") if isinstance(raw, Rejected) else self._read(raw) for raw in found]
 
     def _read(self, raw: bytes) -> CentreFrame:

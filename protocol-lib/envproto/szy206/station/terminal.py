@@ -44,11 +44,8 @@ class Terminal:
         self._served: str | None = None  # the token of the last request that got frames
 
     def feed(self, data: bytes, now: float) -> list[TerminalEvent]:
-        found = self._framer.feed(data)
-        if self._framer.stalled():  # a centre's frames are short, so the start was false
-            found += self._framer.feed(b"", final=True)
         events: list[TerminalEvent] = []
-        for raw in found:
+        for raw in self._framer.feed_eagerly(data):
             events += [raw] if isinstance(raw, Rejected) else self._take(raw, now)
         return events
 

@@ -29,6 +29,7 @@ from envbridge.tasks import paced
 from envproto import modbus
 from envproto.commands import CommandError, CommandSpec, complete_times
 from envproto.protocols import PROTOCOLS
+from envproto.wire import specs_of
 
 MAX_STATIONS = 20_000
 MAX_RUNNING = 20
@@ -228,8 +229,8 @@ def _check(context: Context, caller: Caller, command: str, params: dict[str, Any
         return []
     if command in NEW_IDS:
         raise HttpError(422, f"command: {command} would give every station the same id; send it to each by itself")
-    tables = [*(table for wire in PROTOCOLS.values() for table in wire.catalogue().values()), modbus.COMMANDS]
-    if not (specs := [table[command] for table in tables if command in table]):
+    known = [*specs_of(PROTOCOLS.values()), *modbus.COMMANDS.values()]
+    if not (specs := [spec for spec in known if spec.name == command]):
         raise HttpError(422, f"command: no protocol has {command!r}; GET /catalog/commands lists them")
     if caller.role != "admin" and all(spec.admin for spec in specs):
         raise HttpError(403, f"command: {command} needs the admin role")

@@ -16,7 +16,7 @@ from envbridge.net.listening import Acceptor
 from envbridge.store import StoreError
 from envbridge.store.log.history import decode, sort_key
 from envbridge.tasks import attempt
-from envproto.alarms import find_reading
+from envproto.alarms.readings import find_reading
 from envproto.modbus.register_map import (
     DEVICE_FAILURE,
     ExceptionResponse,

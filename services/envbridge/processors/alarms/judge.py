@@ -14,8 +14,8 @@ from envbridge.store import Stored
 from envbridge.store.log.history import decode
 from envbridge.store.state.alarms import StationState
 from envbridge.store.state.presence import Presence
-from envproto.alarms import find_reading
 from envproto.alarms.overdue import check_overdue
+from envproto.alarms.readings import find_reading
 from envproto.alarms.tracks import Track, advance, withdraw
 from envproto.builder import received_at
 from envproto.record import Record

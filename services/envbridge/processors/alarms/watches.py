@@ -7,7 +7,8 @@ from typing import NamedTuple
 from envbridge.config.alarms import AlarmRule
 from envbridge.stations.registry import Registry
 from envbridge.store.state.tables import key
-from envproto.alarms import Limit, Rule
+from envproto.alarms.limits import Limit
+from envproto.alarms.rules import Rule
 
 OVERDUE = "overdue"
 
