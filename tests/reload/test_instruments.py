@@ -43,7 +43,7 @@ async def test_devices_come_change_and_go_while_the_dtus_stay_connected(tmp_path
 async def test_a_command_claimed_as_its_device_is_reloaded_waits_and_then_runs(tmp_path):
     async with Registers({0: [1]}) as server, reloadable(tmp_path, "poller") as bridge:
         meter = device(server.url, points=[{"code": "w01018", "register": 40001, "writable": True}])
-        other = device(server.url, station="B")  # with no device left, the whole poller would stop
+        other = device(server.url, station="B")  # with no device left, the command runner would stop too
         await bridge.reload(devices=[meter, other])
         service, commands = bridge.context.commands, bridge.context.store.commands
         swap = commands.swap
@@ -60,6 +60,24 @@ async def test_a_command_claimed_as_its_device_is_reloaded_waits_and_then_runs(t
         await bridge.reload(devices=[meter, other])
         assert (await service.outcome(command, 30)).status == "succeeded"
         assert await server.get(0, 1) == [7]
+
+
+async def test_removing_the_last_device_leaves_the_rest_of_the_poller_running(tmp_path):
+    (tmp_path / "in").mkdir()
+    columns = [{"column": "COD", "code": "w01018"}]
+    source = {"station": "B", "folder": "in", "time": "time", "columns": columns, "interval": 0.02}
+    async with Registers({0: [1]}) as server, reloadable(tmp_path, "poller", sources=[source]) as bridge:
+        meter = device(server.url, station="A")
+        await bridge.reload(devices=[meter])
+        await reads(bridge, "A", 1)
+        stopped = (await bridge.reload(devices=[]))["components"]
+        assert stopped["instruments"] == "stopped"
+        assert not stopped.keys() & {"statistics", "alarms", "sources"}
+        (tmp_path / "in/first.csv").write_text("time,COD\n2026-03-01 12:00:00,5\n")
+        await reads(bridge, "B", 5)
+        await server.set(0, [2])
+        await bridge.reload(devices=[meter])
+        await reads(bridge, "A", 2)
 
 
 async def test_a_changed_source_restarts_and_takes_no_row_twice(tmp_path):

@@ -1,7 +1,8 @@
-"""A job ends with the token that started it."""
+"""A job or a queued command ends with the token that sent it."""
 
 import pytest
 
+from envbridge.commands.service import Request
 from tests.api.support import bearer, bridge
 from tests.reload.support import reloadable
 from tests.support.basics import until
@@ -35,6 +36,50 @@ async def test_a_reload_cancels_the_jobs_that_their_tokens_no_longer_allow(tmp_p
         assert await until(lambda: senders("/jobs?status=cancelled", 4)) == {each["name"] for each in cancelled}
         assert await senders("/commands?status=queued", 3) == {"renewed", "widened"}
         assert "the token gone is gone" in str(await api.get("/audit"))
+
+
+async def queue_commands(api, tokens):
+    """One from each token to each station, and one from the bridge itself."""
+    api.http.headers.update(bearer("admin"))
+    await until(lambda: api.context.store.table("tokens", list).count())
+    for each in tokens:
+        for station in each.get("stations", "AB"):
+            request = {"command": "get_time", "wait": 0}
+            sent = await api.http.post(f"/stations/{station}/commands", json=request, headers=bearer(each["name"]))
+            assert sent.status_code == 202
+    await api.context.commands.submit("A", Request(command="get_time"), "gateway")
+
+
+async def queued_after_revocation(api):
+    async def is_audited():
+        return "the token gone is gone" in str(await api.get("/audit"))
+
+    await until(is_audited)
+    return sorted((each["sender"], each["station"]) for each in (await api.get("/commands?status=queued"))["items"])
+
+
+async def test_a_reload_cancels_the_queued_commands_that_their_tokens_no_longer_allow(tmp_path):
+    before = [token("gone"), token("reader"), token("demoted", role="admin"), token("narrowed")]
+    before += [token("renewed", stations=["A"]), token("widened", stations=["B"])]
+    after = [token("reader", role="read"), token("demoted"), token("narrowed", stations=["A"])]
+    after += [token("renewed", token="new", stations=["A"]), token("widened", role="admin")]
+    async with reloadable(tmp_path, stations=STATIONS, api={"bind": "127.0.0.1:0", "tokens": [OWNER, *before]}) as api:
+        await queue_commands(api, before)
+        await api.reload(api=api.table["api"] | {"tokens": [OWNER, *after]})
+        left = [("gateway", "A"), ("narrowed", "A"), ("renewed", "A"), ("widened", "B")]
+        assert await queued_after_revocation(api) == left
+
+
+async def test_a_restart_under_another_name_cancels_the_queued_commands_of_a_token_that_is_gone(tmp_path):
+    def started(node, *tokens):
+        return reloadable(tmp_path, node=node, stations=STATIONS, api={"bind": "127.0.0.1:0", "tokens": tokens})
+
+    kept, gone = token("kept", stations=["B"]), token("gone")
+    async with started("first", OWNER, kept, gone) as api:
+        await queue_commands(api, [kept, gone])
+    async with started("second", OWNER, kept) as api:
+        api.http.headers.update(bearer("admin"))
+        assert await queued_after_revocation(api) == [("gateway", "A"), ("kept", "B")]
 
 
 @pytest.mark.integration

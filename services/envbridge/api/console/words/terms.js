@@ -234,6 +234,7 @@ export const ACTIONS = {
   "DELETE /stations/{id}/windows/{window}": ["Remove a shutdown or maintenance", "删除停运或维护"],
   "POST /jobs": ["Start a job", "发起批量任务"],
   "DELETE /jobs/{id}": ["Cancel a job", "撤销批量任务"],
+  "cancel command": ["Cancel a command whose token lost its rights", "令牌权限变更，撤销命令"],
   "cancel job": ["Cancel a job whose token lost its rights", "令牌权限变更，撤销批量任务"],
   "POST /alarms/{id}/acknowledge": ["Acknowledge an alarm", "确认报警"],
   "DELETE /destinations/{name}": ["Give up a backlog", "放弃积压"],
