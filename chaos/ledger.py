@@ -1,16 +1,20 @@
 """What was acknowledged, compared with what the destinations and the store's history hold."""
 
-import json
-import sqlite3
 from collections import defaultdict
-from contextlib import closing
+from collections.abc import Iterable
 from datetime import datetime, timedelta
+from itertools import chain
 
 import httpx
 
-from chaos.world import METER, SETTLING, STATIONS, World
-from tests.support.basics import NOON
-from tests.support.stations import Fleet, frames_of, number_in
+from chaos.faults import SETTLING
+from chaos.world import METER, STATIONS, World
+from tests.support.basics import NOON, until
+from tests.support.stations import Fleet, is_whole_reading, number_in, out_of_order, values_of
+
+UNDELIVERED = "acknowledged records that a broker or the centre lacks"
+GONE = "acknowledged records that history lacks"
+WRONG = "wrong records at a broker, at an output or in history"
 
 Reading = tuple[str, int]
 """A station, and the number that it sent."""
@@ -20,14 +24,22 @@ def reading(record: dict) -> Reading:
     return record["station"], number_in(record)
 
 
-async def history(http: httpx.AsyncClient, station: str) -> list[dict]:
-    records, params = [], {"limit": 1000}
+def alarm_key(record: dict) -> tuple[str, str]:
+    return record["alarm"]["id"], record["alarm"]["state"]
+
+
+async def listing(http: httpx.AsyncClient, path: str) -> list[dict]:
+    items, params = [], {"limit": 1000}
     while True:
-        page = (await http.get(f"/stations/{station}/records", params=params)).raise_for_status().json()
-        records += page["items"]
+        page = (await http.get(path, params=params, timeout=SETTLING)).raise_for_status().json()
+        items += page["items"]
         if not page["next"]:
-            return records
+            return items
         params["cursor"] = page["next"]
+
+
+async def history(http: httpx.AsyncClient, station: str) -> list[dict]:
+    return await listing(http, f"/stations/{station}/records")
 
 
 async def store_health(http: httpx.AsyncClient) -> dict:
@@ -35,58 +47,62 @@ async def store_health(http: httpx.AsyncClient) -> dict:
 
 
 class Ledger:
-    """Each check gives a count, which should be 0."""
+    """Its checks give counts by name, each of which should be 0."""
 
     def __init__(self, world: World, fleet: Fleet) -> None:
         self._world, self._fleet = world, fleet
         self.excused: set[Reading] = set()
         """Those that damage hit and the store reported, or that came between a backup and its restore."""
+        self.excused_alarms: set[tuple[str, str]] = set()
+        """The `alarm_key` of each alarm record that damage hit and the store reported."""
+        self.evicted: set[Reading] = set()
+        """Those that a full Redis gave up. They are excused from history, and from no destination."""
+        self.polled: set[str] = set()
+        """The ids of the meter's stored records. Nobody acknowledges those, so the store is their ledger."""
 
     def acknowledged(self) -> set[Reading]:
         return {(station, n + 1) for station, count in self._fleet.acknowledged.items() for n in range(count)}
 
-    def undelivered(self) -> int:
-        at_brokers = sum(len(set(self._fleet.missing(s.messages)) - self.excused) for s in self._world.subscribers)
-        owed = self.acknowledged() - self.excused
-        return at_brokers + sum(n not in self._world.centre.numbers[each] for each, n in owed if each in STATIONS)
+    def owed(self) -> set[Reading]:
+        return self.acknowledged() - self.excused
 
-    def lacking_at_outputs(self, ids: set[str]) -> dict[str, int]:
-        """By output: of the acknowledged records, and of the meter's that have these ids."""
-        owed = self.acknowledged() - self.excused
+    def may_have_sent(self, station: str, number: int) -> bool:
+        return 0 < number <= self._fleet.acknowledged[station] + 1
+
+    async def note_polled(self, http: httpx.AsyncClient) -> None:
+        reads = self._world.meter.reads
+        await until(lambda: self._world.meter.reads > reads + 5, SETTLING)  # polling has resumed by itself
+        self.polled = {record["id"] for record in await history(http, METER)}
+
+    async def at_destinations(self) -> dict[str, int]:
+        subscribers, centre, topic = self._world.subscribers, self._world.centre, f"envbridge/data/{METER}/"
+        at_brokers = sum(len(set(self._fleet.missing(each.messages)) - self.excused) for each in subscribers)
+        at_centre = sum(number not in centre.numbers[station] for station, number in self.owed() if station in STATIONS)
+        unpublished = sum(len(self.polled - {record["id"] for record in each.payloads(topic)}) for each in subscribers)
+        return {UNDELIVERED: at_brokers + at_centre, "stored Modbus records that a broker lacks": unpublished}
+
+    async def stored(self, http: httpx.AsyncClient) -> list[dict]:
+        return [record for station in self._fleet.acknowledged for record in await history(http, station)]
+
+    async def lacking_in_history(self, http: httpx.AsyncClient) -> set[Reading]:
+        owed = self.owed()  # first, as the stations may still be sending
+        return owed - self.evicted - {reading(each) for each in await self.stored(http) if is_whole_reading(each)}
+
+    async def in_the_end(self, http: httpx.AsyncClient, at_outputs: Iterable[dict] = ()) -> dict[str, int]:
+        subscribers, stored = self._world.subscribers, await self.stored(http)
+        # A poller that thaws may store a reading that it took before another took over.
+        disordered = [station for each in subscribers for station in out_of_order(each.messages) if station != METER]
         return {
-            name: len(owed - {reading(each) for each in records if not each.get("partial")})
-            + len(ids - {each["id"] for each in records})
-            for name, records in self._at_outputs().items()
+            GONE: len(self.owed() - self.evicted - {reading(each) for each in stored if is_whole_reading(each)}),
+            WRONG: self._wrong(chain(stored, at_outputs, *(each.payloads() for each in subscribers))),
+            "stations out of order at a broker": len(disordered),
         }
 
-    def unmirrored(self) -> int:
-        """Acknowledged frames that the old platform lacks, byte for byte."""
-        owed = {frame for each in self.acknowledged() - self.excused for frame in frames_of(*each)}
-        return len(owed - set(self._world.old_platform.frames))
-
-    def _at_outputs(self) -> dict[str, list[dict]]:
-        with closing(sqlite3.connect(self._world.archive, timeout=SETTLING)) as archive:
-            rows = [json.loads(body) for (body,) in archive.execute("SELECT body FROM records")]
-        return {"the SQL output": rows, "the webhook": self._world.webhook.records()}
-
-    def unpublished(self, ids: set[str]) -> int:
-        """Of the meter's stored records. Nobody acknowledges those, so the store is their ledger."""
-        topic = f"envbridge/data/{METER}/"
-        return sum(len(ids - {record["id"] for record in each.payloads(topic)}) for each in self._world.subscribers)
-
-    async def gone_from_history(self, http: httpx.AsyncClient) -> int:
-        """Beyond those that the store says it evicted: a full Redis gives up delivered records to make room."""
-        records = [record for station in self._fleet.acknowledged for record in await history(http, station)]
-        gone = self.acknowledged() - self.excused - {reading(each) for each in records if not each.get("partial")}
-        evicted = (await store_health(http))["evicted"]
-        print(f"History lacks {len(gone):,} records, and the store reports {evicted:,} as evicted")
-        return max(0, len(gone) - evicted) if self._world.redis else len(gone)
-
-    def wrong(self) -> int:
-        """Published records that their station did not send, or whose copies differ."""
+    def _wrong(self, records: Iterable[dict]) -> int:
+        """Those that their station did not send, or whose copies differ."""
         copies = defaultdict(list)
-        for records in (*(each.payloads() for each in self._world.subscribers), *self._at_outputs().values()):
-            for record in records:
+        for record in records:
+            if record["kind"] != "alarm":
                 copies[record["station"], record["id"]].append(record)
         return sum(
             not self._was_sent(first) or any(other["values"] != first["values"] for other in others)
@@ -99,11 +115,11 @@ class Ledger:
         station, number = reading(record)
         if station == METER:
             return 0 <= number <= self._world.meter.reads
-        if station in self._fleet.acknowledged and not 0 < number <= self._fleet.acknowledged[station] + 1:
+        if station in self._fleet.acknowledged and not self.may_have_sent(station, number):
             return False
         if record["protocol"] == "sl651":
             return datetime.fromisoformat(record["time"]) == NOON + timedelta(minutes=number)
         return record["protocol"] == "szy206" or (
             datetime.fromisoformat(record["time"]) == NOON + timedelta(seconds=number)
-            and all(value["Rtd"] == number for value in record["values"].values())
+            and all(values_of(station, number).get(code) == value["Rtd"] for code, value in record["values"].items())
         )

@@ -9,7 +9,8 @@ from contextlib import suppress
 import httpx
 import tomli_w
 
-from chaos.world import SETTLING, Fault, World
+from chaos.faults import SETTLING, Fault
+from chaos.world import World
 from tests.support.basics import until
 from tests.support.servers import Bridge
 from tests.support.stations import Fleet

@@ -8,6 +8,9 @@ from datetime import timedelta
 
 from tests.support.basics import NOON
 
+SWING = 1_000_000
+"""What a swinging station adds to its second reading while that is high."""
+
 
 def hj212(segment):
     """A whole frame. The CRC is HJ 212-2017 App. A, step by step."""
@@ -124,7 +127,8 @@ class Fleet:
 
     `ports` maps a station's id to the TCP ports, or ways from `transports.py`, that it tries in turn. An id of 10
     digits is an SZY206 terminal, one that starts with 0651A is an SL 651 one, and one that starts with "split" sends
-    each record in two parts. `executed` counts the commands obeyed, by their PolId.
+    each record in two parts. "swing5" has a second reading, which is high for five numbers and low for the next five.
+    `executed` counts the commands obeyed, by station and PolId.
     """
 
     def __init__(self, ports, pause=0.0, patience=3):
@@ -170,7 +174,7 @@ class Fleet:
                 line = await (Line.open(port) if isinstance(port, int) else port.open(station))
                 while True:
                     for frame in frames_of(station, number := self.acknowledged[station] + 1):
-                        await self._send(line, frame, number)
+                        await self._send(station, line, frame, number)
                     self.acknowledged[station] += 1
                     await asyncio.sleep(self._pause)
             except (OSError, asyncio.IncompleteReadError) as error:
@@ -181,7 +185,7 @@ class Fleet:
             turn += 1
             await asyncio.sleep(0.1)
 
-    async def _send(self, line, frame, number):
+    async def _send(self, station, line, frame, number):
         line.send(frame)
         if frame.startswith(b"\x7e\x7e"):
             await self._confirmed(line, frame, number)
@@ -192,7 +196,7 @@ class Fleet:
                 if request["QN"] == fields(frame)["QN"]:
                     return
                 continue  # A serial line or a topic outlives a try, so a frame that was resent may be answered twice.
-            self.executed[request["PolId"]] += 1
+            self.executed[station, request["PolId"]] += 1
             line.answer(request, "9011", "QnRtn=1")
             line.answer(request, "9012", "ExeRtn=1")
 
@@ -211,10 +215,25 @@ def frames_of(station, number):
         return river_report(station, number, is_split=number % 2)
     if len(station) == 10 and station.isdigit():
         return [level_report(station, number)]
+    time = f"DataTime={stamp(number)}"
+    readings = [f"{code}-Rtd={value}" for code, value in values_of(station, number).items()]
+    if station.startswith("swing"):
+        return [upload(station, number, data=";".join([time, *readings]))]
     if not station.startswith("split"):
         return [upload(station, number)]
-    areas = [f"DataTime={stamp(number)};{code}-Rtd={number}" for code in ("w01018", "w01001")]
+    areas = [f"{time};{reading}" for reading in readings]
     return [upload(station, number, data=area, extra=f"Flag=7;PNUM=2;PNO={n}") for n, area in enumerate(areas, 1)]
+
+
+def values_of(station, number):
+    """What an HJ 212 station of a `Fleet` sends, by code."""
+    if station.startswith("swing"):
+        return {"w01018": number, "w01019": number + SWING * is_high(station, number)}
+    return dict.fromkeys(("w01018", "w01001") if station.startswith("split") else ("w01018",), number)
+
+
+def is_high(station, number):
+    return number // int(station.removeprefix("swing")) % 2 == 1
 
 
 def number_in(record):
@@ -223,13 +242,17 @@ def number_in(record):
     return round(reading["Rtd"] * 1000) if code in ("level", "Z") else reading["Rtd"]
 
 
+def is_whole_reading(record):
+    return not record.get("partial") and record["kind"] != "alarm"
+
+
 def arrivals(messages):
     """Each station's numbers in the order in which they first arrived."""
     seen = {}
     for message in list(messages):
         if message.topic.startswith("envbridge/data/"):
             record = json.loads(message.payload)
-            if not record.get("partial"):
+            if is_whole_reading(record):
                 seen.setdefault(record["station"], {})[number_in(record)] = None
     return {station: list(numbers) for station, numbers in seen.items()}
 

@@ -4,7 +4,10 @@ import asyncio
 import os
 import secrets
 import socket
+import ssl
 import tty
+
+import trustme
 
 from tests.support.basics import free_port, until
 from tests.support.mqtt import Subscriber
@@ -47,6 +50,25 @@ class Tcp(Way):
 
     async def _open(self, station):
         return await Line.open(self.port)
+
+
+class TlsBehindProxy(Tcp):
+    """A PROXY header and then TLS, as through a load balancer."""
+
+    def __init__(self, directory):
+        super().__init__()
+        authority, pem = trustme.CA(), directory / f"server-{self.port}.pem"
+        authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pem)
+        self._trust = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        authority.configure_trust(self._trust)
+        self.keys |= {"proxy_protocol": True, "tls": {"cert": str(pem), "key": str(pem)}}
+
+    async def _open(self, station):
+        line = await Line.open(self.port)
+        line.send(b"PROXY TCP4 127.0.0.1 127.0.0.1 4000 9212\r\n")
+        async with asyncio.timeout(5):
+            await line.writer.start_tls(self._trust, server_hostname="127.0.0.1")
+        return line
 
 
 class Udp(Way):
