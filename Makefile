@@ -3,7 +3,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run demo test test-console test-lowest test-integration test-deploy lint format bench chaos fuzz clean
+.PHONY: run demo test test-console test-lowest test-integration test-deploy lint format bench chaos upgrade fuzz clean
 
 run: .venv/run.ready  ## Start the bridge; ARGS="--config FILE" passes options
 	$(BIN)/envbridge run $(ARGS)
@@ -51,6 +51,10 @@ bench: .venv/dev.ready .tools/node-red  ## ARGS names the figures; by default al
 chaos: .venv/dev.ready  ## ARGS="--faults 20 --seed 7"
 	scripts/programs mosquitto redis-server
 	$(BIN)/python -m chaos $(ARGS)
+
+upgrade: .venv/dev.ready  ## From the last release, under load; ARGS="--stores sqlite"
+	scripts/programs mosquitto redis-server
+	$(BIN)/python -m chaos.upgrade $(ARGS)
 
 fuzz: .venv/dev.ready  ## ARGS="--seconds 60 hj212"
 	$(BIN)/python -m pip install --quiet atheris
