@@ -7,7 +7,7 @@ import pytest
 
 from envbridge.config.types import Address
 from envbridge.simulator.sites import SITES
-from envbridge.simulator.station import Station
+from envbridge.simulator.station import SimulatedStation
 from envbridge.tasks import background
 from envproto import Settings
 from tests.api.support import with_gateway
@@ -22,7 +22,7 @@ async def test_a_gap_in_timed_reports_is_seen_and_refilled(tmp_path):
     listener = {"protocol": "szy206", "bind": "127.0.0.1:0"}
     stations = [{"id": ADDRESS, "realtime_interval": 1, **SITE.settings}]
     async with with_gateway(tmp_path, listener, clock=time.time, stations=stations) as api:
-        terminal = Station(SITE, Settings(id=ADDRESS), interval=1, lose=3)
+        terminal = SimulatedStation(SITE, Settings(id=ADDRESS), interval=1, lose=3)
 
         async def gaps():
             rows = (await api.get("/reports/delivery", station=ADDRESS))["items"]

@@ -7,7 +7,7 @@ from msgspec import inspect
 
 from envbridge.config.types import Address
 from envbridge.simulator.sites import HOUR, SITES
-from envbridge.simulator.station import Station
+from envbridge.simulator.station import SimulatedStation
 from envbridge.tasks import background
 from envproto import Settings
 from envproto.protocols import PROTOCOLS
@@ -24,7 +24,7 @@ async def station(request, rig):
     site = SITES[request.param]
     rig.clock = lambda: datetime.now(CHINA).timestamp()
     await rig.start(stations=[{"id": site.station_id(1)}])
-    station = Station(site, Settings(id=site.station_id(1), password=site.password), interval=60, history=HOUR)
+    station = SimulatedStation(site, Settings(id=site.station_id(1), password=site.password), interval=60, history=HOUR)
     async with background(station.play(Address("127.0.0.1", rig.ports[site.protocol]))):
         await rig.records(6)
         await rig.presence(site.station_id(1), online=True)

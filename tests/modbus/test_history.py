@@ -171,7 +171,7 @@ async def test_a_gap_that_cannot_be_filled_holds_up_no_other(tasks, monkeypatch)
         if start < NINE:
             raise Unanswered
 
-    monkeypatch.setattr(actions.Action, "hours", hours)
+    monkeypatch.setattr(actions.Dialogue, "hours", hours)
     first, _ = await seen(tasks, NINE - 3600, NINE, NINE + 3600)
     for _ in range(2):
         with pytest.raises(Unanswered):
@@ -197,7 +197,7 @@ async def test_an_hour_is_fetched_5_minutes_after_its_end(tasks, monkeypatch, se
     async def hours(self, start, end):
         assert (end >= NOW) == (not left)
 
-    monkeypatch.setattr(actions.Action, "hours", hours)
+    monkeypatch.setattr(actions.Dialogue, "hours", hours)
     await seen(tasks, NOW - 1800, NOW)
     tasks._context.clock.now += seconds
     await tasks._fill_gaps()
@@ -209,7 +209,7 @@ async def test_a_clock_may_be_120_seconds_off(tasks, monkeypatch, drift, off):
     async def clock(self):
         return NOON + timedelta(seconds=drift)
 
-    monkeypatch.setattr(actions.Action, "clock", clock)
+    monkeypatch.setattr(actions.Dialogue, "clock", clock)
     await tasks._check_clock()
     assert (await tasks._load()).clock_off == off
 
@@ -234,7 +234,7 @@ async def test_a_long_gap_is_fetched_a_week_at_a_time_and_a_fault_loses_no_progr
             raise faults.pop()
         fetched.extend(stamps)
 
-    monkeypatch.setattr(actions.Action, "_fetch_hours", fetch)
+    monkeypatch.setattr(actions.Dialogue, "_fetch_hours", fetch)
     tasks._poll.device = replace(tasks._poll.device, history_days=366)
     tasks._context.clock.now += 300
     await seen(tasks, NOW - 400 * 86400, NOW)

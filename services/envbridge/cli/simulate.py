@@ -10,8 +10,7 @@ from envbridge.app import logs
 from envbridge.config import ConfigError
 from envbridge.config.convert import convert
 from envbridge.config.model import Log
-from envbridge.config.stations import AnyProtocolName
-from envbridge.config.stations import Station as Registration
+from envbridge.config.stations import AnyProtocolName, Station
 from envbridge.config.types import Address
 from envbridge.tasks import run_loop
 from envproto.protocols import DEFAULT_PROTOCOL, PROTOCOLS
@@ -44,7 +43,7 @@ def command(
     """Simulate stations or an instrument. They answer commands."""
     from envbridge.simulator import demo as network
     from envbridge.simulator.sites import HOUR, SITES
-    from envbridge.simulator.station import Station
+    from envbridge.simulator.station import SimulatedStation
 
     logs.set_up(Log())
     if protocol == "modbus":
@@ -59,7 +58,8 @@ def command(
     keys = {"protocol": protocol, "password": password, "key_seed": key_seed, "sm4_key": sm4_key}
     ids = [station] if station else map(site.station_id, range(1, stations + 1))
     fleet = [
-        Station(site, convert({"id": each} | keys, Registration), interval, history * HOUR, lose or 0) for each in ids
+        SimulatedStation(site, convert({"id": each} | keys, Station), interval, history * HOUR, lose or 0)
+        for each in ids
     ]
     fleet = network.stations() if demo else fleet
 

@@ -84,3 +84,8 @@ class Station(Settings, frozen=True, kw_only=True, omit_defaults=True, gc=False)
             zone(self.timezone)
         for wire in PROTOCOLS.values():
             wire.check(self)
+
+    @property
+    def is_ambient_air(self) -> bool:
+        """By its dialect or by its method of statistics. We then give its readings that dialect's flags."""
+        return "ambient-air" in (self.dialect, self.statistics and self.statistics.method)

@@ -23,7 +23,7 @@ from envproto.record import Kind
 log = logging.getLogger(__name__)
 
 SENDER = "backfill"
-KINDS: tuple[Kind, ...] = ("hour", "day")
+_USUAL_KINDS: tuple[Kind, ...] = ("hour", "day")
 LOOK_BACK = 31 * DAY
 MINUTES_LOOK_BACK = 3 * DAY
 """Shorter, since each check reads every stamp."""
@@ -77,7 +77,7 @@ def progress_table(context: Context) -> Table[Progress]:
 
 async def fetchable(context: Context, station: str) -> list[Series]:
     """What is fetched unless a kind is named."""
-    kinds: tuple[Kind, ...] = (*KINDS, "minute") if context.config.api.backfill_minutes else KINDS
+    kinds: tuple[Kind, ...] = (*_USUAL_KINDS, "minute") if context.config.api.backfill_minutes else _USUAL_KINDS
     found = await series_of(context.store, context.registry, station, (*kinds, "realtime"))
     chosen = [series for series in found if series.step and (series.kind in kinds or series.timed_reports)]
     return await one_by_one(context, chosen, int(context.clock() * SECOND) - MINUTES_LOOK_BACK)
@@ -98,7 +98,7 @@ async def gaps_of(context: Context, series: Series, start: int, end: int) -> lis
 def pieces(series: Series, gaps: Sequence[Gap], progress: Progress) -> Iterator[Span]:
     """The gaps as spans that are small enough to ask for, without what was given up."""
     step = series.step or 1
-    most = MAX_SLOTS * step if series.kind in KINDS else DAY
+    most = MAX_SLOTS * step if series.kind in _USUAL_KINDS else DAY
     code = series.only.code if series.only else None
     for gap in gaps:
         run: list[int] = []
@@ -144,7 +144,7 @@ async def command_for(context: Context, series: Series, gap: Gap) -> str | None:
 
 
 class Backfill:
-    """The job that checks stations for gaps and asks them for what is missing."""
+    """Checks stations for gaps, and asks them for what is missing."""
 
     def __init__(self, context: Context, index: StationIndex) -> None:
         self._context = context

@@ -1,6 +1,6 @@
 """Derives minute, hour and day records for the stations that have `statistics`.
 
-The job follows the store's log. Each record marks its period as open, and a period is summarised from the
+The processor follows the store's log. Each record marks its period as open, and a period is summarised from the
 stored records once the clock has passed its end. Only periods with data are ever looked at, so neither a
 long stop nor a wild clock needs a case of its own.
 """
@@ -17,6 +17,7 @@ from prometheus_client import Counter
 
 from envbridge.app.consumers import STATISTICS as JOB
 from envbridge.app.context import Context
+from envbridge.processors.lease import Lease
 from envbridge.stations.maintenance import (
     LONGEST_MINUTE,
     Outage,
@@ -92,28 +93,28 @@ class _Progress(msgspec.Struct):
 
 @asynccontextmanager
 async def running(context: Context) -> AsyncIterator[None]:
-    job = _Job(context)
+    processor = _Processor(context)
     try:
-        async with background(repeat(job.step, PACE)):
+        async with background(repeat(processor.step, PACE)):
             yield
     finally:
-        await attempt(job.leave)
+        await attempt(processor.leave)
 
 
-class _Job:
+class _Processor:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._store = context.store
         self._table = context.store.table(JOB, _Progress)
         self._consumer = context.store.consumer(JOB)
         self._cursors: list[int] = []
-        """Empty while another process has the job."""
+        """Empty while another process holds the lease."""
         self._open: dict[tuple[str, Statistic, datetime], _Open] = {}
         self._made: set[str] = set()
         """Our own records that are not yet read back from the log."""
         self._saved: list[int] = []
         self._save_at = 0.0
-        self._renew_at = 0.0
+        self._lease = Lease(context.store, JOB, LEASE)
 
     async def step(self) -> None:
         if not await self._leads():
@@ -133,16 +134,12 @@ class _Job:
     async def leave(self) -> None:
         if self._cursors and await self._leads():
             await self._save()
-            await self._store.leads(JOB, 0)
+            await self._lease.release()
 
     async def _leads(self) -> bool:
-        began = time.monotonic()
-        if began >= self._renew_at:
-            if not await self._store.leads(JOB, LEASE):
-                self._cursors = []
-                return False
-            self._renew_at = began + LEASE / 3
-        return True
+        if not (held := await self._lease.hold()):
+            self._cursors = []
+        return held
 
     async def _save(self) -> None:
         """Saves progress. Once a minute is enough: a replay after a crash stores no record twice."""

@@ -12,11 +12,11 @@ from envbridge.app.context import Context
 from envbridge.commands.service import Request
 from envbridge.config import Config
 from envbridge.config.devices import Device
-from envbridge.config.stations import Station as Registration
+from envbridge.config.stations import Station
 from envbridge.config.types import Address
 from envbridge.simulator import instrument
 from envbridge.simulator.sites import DAY, HOUR, SITES, Site
-from envbridge.simulator.station import PAST_STEP, Station
+from envbridge.simulator.station import PAST_STEP, SimulatedStation
 from envbridge.store import entry
 from envbridge.tasks import background, repeat
 from envproto import codes
@@ -32,9 +32,11 @@ _SPILL_SECONDS, _SPILL_EVERY = range(10, 30), 600
 """The instrument's COD breaks its limit in these seconds of every ten minutes."""
 
 
-def stations() -> list[Station]:
+def stations() -> list[SimulatedStation]:
     sites = [site for site in SITES.values() if site is not _MODBUS]
-    fleet = [Station(site, Settings(id=site.station_id(1), password=site.password), INTERVAL, DAY) for site in sites]
+    fleet = [
+        SimulatedStation(site, Settings(id=site.station_id(1), password=site.password), INTERVAL, DAY) for site in sites
+    ]
     fleet[0].missed = time.time() - 9 * HOUR, time.time() - 6 * HOUR  # a gap to fetch
     return fleet
 
@@ -57,9 +59,9 @@ async def with_stations(config: Config) -> AsyncIterator[Config]:
         yield replace(config, stations=(*config.stations, *added), devices=(*config.devices, device))
 
 
-def _registration(site: Site) -> Registration:
+def _registration(site: Site) -> Station:
     wire = PROTOCOLS.get(site.protocol)
-    return Registration(
+    return Station(
         id=site.station_id(1),
         name=site.name,
         protocol=wire.name if wire else None,

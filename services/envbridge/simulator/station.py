@@ -33,7 +33,7 @@ PAST_STEP = 5 * MINUTE
 MAX_HISTORY = 10_000
 
 
-class Station:
+class SimulatedStation:
     """One simulated station, with its settings, clock and history."""
 
     def __init__(self, site: Site, settings: Settings, interval: int = 5, history: float = 0, lose: int = 0) -> None:

@@ -31,8 +31,7 @@ class Outage(msgspec.Struct):
 
 def service_flags(station: Station) -> dict[str, str]:
     """The flag of each code that is out of service."""
-    air = "ambient-air" in (station.dialect, station.statistics and station.statistics.method)
-    flags = state_flags("ambient-air" if air else None)
+    flags = state_flags("ambient-air" if station.is_ambient_air else None)
     return {code: flags[state] for code, state in station.maintenance.items()}
 
 

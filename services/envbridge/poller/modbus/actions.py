@@ -42,7 +42,7 @@ _AHEAD = 7 * 24 * HOUR
 """So far ahead that an instrument has no history there, even if its clock is fast."""
 
 
-class Action:
+class Dialogue:
     """One dialogue with an instrument. Its methods raise Unreachable, Unanswered and InstrumentError."""
 
     def __init__(self, poll: Poll, watch: Watcher | None = None) -> None:

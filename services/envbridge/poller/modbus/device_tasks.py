@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 import msgspec
 
 from envbridge.commands.service import Request
-from envbridge.poller.modbus.actions import HOUR, Action
+from envbridge.poller.modbus.actions import HOUR, Dialogue
 from envbridge.poller.modbus.line import Unanswered, Unreachable
 from envbridge.poller.modbus.poll import Poll
 from envbridge.poller.modbus.reader import InstrumentError
@@ -84,12 +84,12 @@ class DeviceTasks:
                     self._due[task] = loop.time() + RETRY_AFTER
 
     async def _read_status(self) -> float:
-        await Action(self._poll).run("get_status", ForDevice())
+        await Dialogue(self._poll).run("get_status", ForDevice())
         return 0
 
     async def _check_clock(self) -> float:
         poll, device = self._poll, self._poll.device
-        time = await Action(poll).clock()
+        time = await Dialogue(poll).clock()
         poll.drift = None if time is None else round(time.timestamp() - self._context.clock())
         poll.changed()
         off = poll.drift is None or abs(poll.drift) > device.max_drift
@@ -142,7 +142,7 @@ class DeviceTasks:
             ready = min(settled, first + MAX_FETCH)
             try:
                 async with self._poll.dialogue_lock:
-                    await Action(self._poll).hours(first, ready)
+                    await Dialogue(self._poll).hours(first, ready)
                 state.gaps[-1:] = [(max(start, ready - MIN_GAP), end)] if ready < last else []
             except (Unanswered, InstrumentError):
                 await self._table.put({self._key: state})

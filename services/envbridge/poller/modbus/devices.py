@@ -102,7 +102,7 @@ class _Instruments:
     @asynccontextmanager
     async def _polling(self, station: str, devices: list[Device]) -> AsyncIterator[None]:
         polls = self._polls[station] = [Poll(self._context, each, self._lines, len(devices) > 1) for each in devices]
-        async with background(*(job for poll in polls for job in _jobs(poll, self._presence, self._runner))):
+        async with background(*(loop for poll in polls for loop in _loops(poll, self._presence, self._runner))):
             yield
         for poll in self._polls.pop(station):
             poll.leave_lines()
@@ -129,7 +129,7 @@ class _Instruments:
         self._packets.note("modbus", peer, station, kind, number, partial(_show, packet))
 
 
-def _jobs(poll: Poll, presence: PresenceReporter, runner: Runner) -> list[Coroutine[Any, Any, None]]:
+def _loops(poll: Poll, presence: PresenceReporter, runner: Runner) -> list[Coroutine[Any, Any, None]]:
     tasks = device_tasks.DeviceTasks(poll)
 
     def changed() -> None:
@@ -138,12 +138,12 @@ def _jobs(poll: Poll, presence: PresenceReporter, runner: Runner) -> list[Corout
         tasks.polled()
 
     poll.changed = changed
-    jobs = [poll.run()]
+    loops = [poll.run()]
     if tasks.tasks:
-        jobs.append(repeat(tasks.step, device_tasks.EVERY, tasks.wake))
+        loops.append(repeat(tasks.step, device_tasks.EVERY, tasks.wake))
     if poll.instrument.commands:
-        jobs.append(repeat(pulses.Pulses(poll).check, pulses.CHECK_EVERY))
-    return jobs
+        loops.append(repeat(pulses.Pulses(poll).check, pulses.CHECK_EVERY))
+    return loops
 
 
 def _refuse(context: Context, peer: str, reason: str, detail: str, data: bytes) -> None:

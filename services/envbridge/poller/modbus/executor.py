@@ -7,7 +7,7 @@ from typing import Any
 
 from envbridge.app.context import Context
 from envbridge.commands.runner import Execution
-from envbridge.poller.modbus.actions import Action
+from envbridge.poller.modbus.actions import Dialogue
 from envbridge.poller.modbus.line import Direction, Unanswered, Unreachable
 from envbridge.poller.modbus.poll import Poll
 from envbridge.poller.modbus.pulses import Pulses
@@ -74,13 +74,13 @@ class Executor:
         results: dict[str, dict[str, Any]] = {}
         faults: dict[str, Exception] = {}
         for poll in polls:
-            action = Action(poll, partial(_watch, execution, poll))
+            dialogue = Dialogue(poll, partial(_watch, execution, poll))
             try:
-                results[poll.device.label] = await action.run(execution.command.command, params)
+                results[poll.device.label] = await dialogue.run(execution.command.command, params)
             except (Unreachable, Unanswered, InstrumentError, _Expired) as fault:
                 faults[poll.device.label] = fault
             finally:
-                execution.add_records(action.records)
+                execution.add_records(dialogue.records)
         result = next(iter(results.values()), None) or None
         if result and len(polls) > 1:
             result = result | {"devices": results}

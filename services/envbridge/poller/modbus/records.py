@@ -105,6 +105,6 @@ class Recorder:
         codebook = self._context.registry.peer(self._station).own_codes()
         if station is None:
             return Site(st, dialect, codebook=codebook)
-        if "ambient-air" in (station.dialect, station.statistics and station.statistics.method):
+        if station.is_ambient_air:
             dialect = "ambient-air"
         return Site(st or station.st, dialect, station.units, station.maintenance, codebook)

@@ -99,12 +99,12 @@ class SqlSource:
         self._last_page = set(page)
         return all_valid
 
-    async def _in_thread(self, job: Callable[..., T], *args: object) -> T:
+    async def _in_thread(self, function: Callable[..., T], *args: object) -> T:
         """Runs one query at a time, off the event loop."""
         try:
             if self._query and not self._query.done():
                 raise TimeoutError
-            query: Future[T] = start_thread(lambda: job(*args))
+            query: Future[T] = start_thread(lambda: function(*args))
             self._query = query
             async with asyncio.timeout(TIMEOUT):  # before Python 3.12, `wait_for` can swallow a cancellation
                 return await asyncio.wrap_future(query)

@@ -18,6 +18,7 @@ from envbridge.app.context import Context
 from envbridge.processors.alarms.commands import queue_command
 from envbridge.processors.alarms.judge import Judge
 from envbridge.processors.alarms.watches import OVERDUE
+from envbridge.processors.lease import Lease
 from envbridge.stations.index import StationIndex
 from envbridge.stations.overdue import Schedules
 from envbridge.store import entry
@@ -61,7 +62,7 @@ class AlarmProcessor:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._term: _Term | None = None
-        self._renew_at = 0.0
+        self._lease = Lease(context.store, JOB, LEASE)
         self._between_steps = False
 
     @property
@@ -88,15 +89,12 @@ class AlarmProcessor:
     async def leave(self) -> None:
         if self._term and self._between_steps and await self._leads():
             await self._term.save()
-        await self._context.store.leads(JOB, 0)
+        await self._lease.release()
 
     async def _leads(self) -> bool:
-        if (now := time.monotonic()) >= self._renew_at:
-            if not await self._context.store.leads(JOB, LEASE):
-                self._term = None
-                return False
-            self._renew_at = now + LEASE / 3
-        return True
+        if not (held := await self._lease.hold()):
+            self._term = None
+        return held
 
 
 class _Term:

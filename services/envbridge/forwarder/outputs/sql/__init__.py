@@ -38,9 +38,9 @@ class SqlOutput(Output):
     async def close(self) -> None:
         await asyncio.wrap_future(start_thread(self._database.close))
 
-    async def _call(self, job: Callable[[], None]) -> None:
+    async def _call(self, function: Callable[[], None]) -> None:
         self._calls = [call for call in self._calls if not call.done()]
         if len(self._calls) >= MAX_UNANSWERED:
             raise Unavailable(f"the database has not answered on {MAX_UNANSWERED} connections")
-        self._calls.append(start_thread(job))
+        self._calls.append(start_thread(function))
         await asyncio.wrap_future(self._calls[-1])
