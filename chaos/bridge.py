@@ -56,7 +56,7 @@ FLAWS = {
     "trusted-clock": ("store.log.timeline.TOLERANCE", lambda _: float("inf")),
     "trusted-backup": ("store.state.commands.Commands.end_open_after_restore", nothing_async),
     "forgotten-alarm": ("store.state.alarms.Alarms.states", instead(forget_tracks)),
-    "unsent-alarm": ("processors.alarms.job._send", nothing_async),
+    "unsent-alarm": ("processors.alarms.processor._send", nothing_async),
     "repeated-job": (
         "store.state.jobs.Jobs.add",
         instead(lambda add, self, job, ids: add(self, replace(job, key=None), ids)),

@@ -92,8 +92,10 @@ class Ledger:
         subscribers, stored = self._world.subscribers, await self.stored(http)
         # A poller that thaws may store a reading that it took before another took over.
         disordered = [station for each in subscribers for station in out_of_order(each.messages) if station != METER]
+        if gone := self.owed() - self.evicted - {reading(each) for each in stored if is_whole_reading(each)}:
+            print(f"Among those that history lacks: {sorted(gone)[:10]}")
         return {
-            GONE: len(self.owed() - self.evicted - {reading(each) for each in stored if is_whole_reading(each)}),
+            GONE: len(gone),
             WRONG: self._wrong(chain(stored, at_outputs, *(each.payloads() for each in subscribers))),
             "stations out of order at a broker": len(disordered),
         }

@@ -107,8 +107,8 @@ async def trial(options: argparse.Namespace, directory: Path, store: str) -> boo
             await fleet.progress(20, SETTLING)
             await commander.introduce_visitor()
             async with running(commander.run()):
-                delivered = len(ledger.acknowledged())
                 await asyncio.to_thread(world.brokers[0].stop)
+                delivered = len(ledger.acknowledged())
                 queued = await commander.ask(VISITOR, expires_in=600)
                 await fleet.progress(_BACKLOG, SETTLING)
                 before, old, began = await ledger.stored(http), len(ledger.acknowledged()), time.monotonic()
