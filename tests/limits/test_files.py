@@ -1,6 +1,7 @@
 """The limits of files and tables, each at its stated value and one step beyond."""
 
 import io
+import shutil
 import sqlite3
 from contextlib import closing
 
@@ -10,6 +11,7 @@ import xlwt
 from envbridge.app.context import open_context
 from envbridge.config.codes_file import read_codes
 from envbridge.files.sheets import SheetError, read_sheet
+from envbridge.poller.sources.folder import _list_exports
 from envbridge.poller.sources.importer import RowImporter, SourceUnreachable
 from envbridge.poller.sources.sql import SqlSource
 from tests.api.test_large_calls import SHEET, padded
@@ -85,3 +87,18 @@ async def test_rows_of_a_table(tmp_path, most, keys, words):
     assert await poll(most) == len(keys(most))
     with pytest.raises(SourceUnreachable, match=words):
         await poll(most + 1)
+
+
+@pytest.mark.integration
+def test_a_folder_of_100000_exports(tmp_path):
+    folder = tmp_path / "exports"
+    folder.mkdir()
+    for name in "ab":  # a file system may allow a file only 65,000 names
+        (tmp_path / name).write_text("id\n")
+    for number in range(100_000):
+        (folder / f"{number}.csv").hardlink_to(tmp_path / "ab"[number % 2])
+    assert len(_list_exports(folder, "*")) == 100_000
+    (folder / "more.csv").write_text("id\n")
+    with pytest.raises(SourceUnreachable, match="more than 100,000 exports"):
+        _list_exports(folder, "*")
+    shutil.rmtree(folder)

@@ -8,8 +8,11 @@ import pytest
 from envbridge.stations.windows import Entered, window_table
 from envbridge.store.state.audit import Change
 from envproto.reports.windows import Window
+from tests.alarms.support import hour
+from tests.alarms.support import rig as alarm_rig
+from tests.api.support import bridge
 from tests.reports.support import statistic
-from tests.support.basics import NOON, record
+from tests.support.basics import NOON, Clock, record
 
 JOB = {"stations": ["A"], "command": "get_time"}
 WINDOW = {"type": "maintenance", "start": "2026-03-01", "end": "2026-03-01", "reason": "x"}
@@ -126,3 +129,23 @@ async def test_2_kib_of_values_in_an_audit_entry(api):
             action.note(Change("A", after="x" * (size - 2)))
         api.clock.now += 1
     assert [each["after"] for each in (await api.get("/audit"))["items"]] == ["(too large to keep)", "x" * 2046]
+
+
+@pytest.mark.integration
+async def test_200000_slots_of_validity(tmp_path):
+    """A report every 30 s from the start of 22 December makes 200,000 by 10:40 on 1 March."""
+    stations, store = [{"id": "A", "realtime_interval": 30}], {"retention_days": {"realtime": 100}}
+    async with bridge(tmp_path, clock=Clock(NOON - timedelta(minutes=80)), stations=stations, store=store) as api:
+        await api.store(record(time=NOON - timedelta(90)))
+        path = "/reports/validity?station=A&kind=realtime&from=2025-12-22&to=2026-03-01"
+        assert len((await api.json("GET", path))["items"]) == 70
+        api.clock.now += 30
+        assert "200,000 records" in await api.refusal("GET", path, 422)
+
+
+async def test_a_note_of_1000_characters(tmp_path):
+    async with alarm_rig(tmp_path, None, alarms=[{"name": "r", "rule": "zero"}]) as rig:
+        await rig.feed(hour(1, 0))
+        path = f"/alarms/{(await rig.logged())[0].alarm.id}/acknowledge"
+        assert "note" in await rig.api.refusal("POST", path, 422, json={"note": "注" * 1001})
+        assert (await rig.api.json("POST", path, json={"note": "注" * 1000}))["acknowledged"]["note"] == "注" * 1000
