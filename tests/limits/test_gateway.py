@@ -27,6 +27,7 @@ async def test_32_unfinished_messages(rig):
     assert (oldest["time"], oldest["partial"]) == ("2026-03-01T12:00:00+08:00", True)
 
 
+@pytest.mark.integration
 async def test_a_split_message_of_1_mib(rig):
     """A part is counted as it is stored, with some 70 bytes more than its padding. 128 of 8,192 bytes make 1 MiB."""
     line = await (await rig.start()).connect()
@@ -74,6 +75,7 @@ async def test_50_frames_of_a_command(rig, uploads):
     assert (len(frames), "N=47&&" in frames[-2].text, "ExeRtn=1" in frames[-1].text) == (50, True, True)
 
 
+@pytest.mark.integration
 async def test_1000_messages_are_kept_for_the_next_start(rig):
     await rig.start()
     kept = KeptMessages(rig.store, "listener")
