@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from bench import alarms, callers, crowd, database, modbus, rate, reports, scale, size, traffic, wear
+from bench import alarms, callers, crowd, database, fleet, modbus, rate, reports, scale, size, traffic, wear
 from envbridge.tasks import run_loop
 
 FIGURES = {
@@ -14,6 +14,8 @@ FIGURES = {
     "latency": rate.latencies,
     "alarms": alarms.cost,
     "crowd": crowd.connections,
+    "first-frames": crowd.first_frames,
+    "fleet": fleet.fleet,
     "idle": crowd.idle,
     "neighbours": crowd.neighbours,
     "callers": callers.callers,

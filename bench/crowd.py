@@ -5,14 +5,17 @@ import itertools
 import time
 from contextlib import AsyncExitStack
 from pathlib import Path
-from statistics import quantiles
+from statistics import median, quantiles
 
 from bench import load
 from bench.bridges import envbridge
 from envbridge.tasks import background
+from tests.support.redis import Redis
 from tests.support.servers import Mosquitto
 
 CROWD = 15_000
+SETTLING = 5
+"""Seconds for new stations' states to be stored and published."""
 
 
 async def connections(directory: Path) -> None:
@@ -24,10 +27,40 @@ async def connections(directory: Path) -> None:
             for station, frame in zip(stations, frames, strict=True):
                 station.play([frame])
             arrived = await subscriber.collect(CROWD, subject)
-            await asyncio.sleep(5)  # for their states to be stored and published too
+            await asyncio.sleep(SETTLING)
             subject.memory()
     print(f"{len(arrived):,} of {CROWD:,} stations connecting at once served in {max(arrived.values()) - began:.1f} s")
     print(f"Peak memory: {subject.peak / 1e6:.0f} MB, {(subject.peak - before) / CROWD / 1000:.1f} KB more a station")
+
+
+async def first_frames(directory: Path) -> None:
+    """What a station's arrival costs on Redis: its connection, its first record, and its state, stored and published."""
+    turns = [[await _arrival_cost(directory, count) for count in (1000, 10_000)] for _ in range(5)]
+    few, many = (median(costs) for costs in zip(*turns, strict=True))
+    ratios = sorted(large / small for small, large in turns)
+    print(f"CPU for each station's first frame: {few * 1e6:.0f} µs among 1,000, {many * 1e6:.0f} µs among 10,000")
+    print(f"Ratio: {median(ratios):.2f} (rounds from {ratios[0]:.2f} to {ratios[-1]:.2f})")
+
+
+async def _arrival_cost(directory: Path, count: int) -> float:
+    """CPU seconds a station, beyond what the bridge uses while idle."""
+    with (
+        Mosquitto(directory) as broker,
+        Redis(directory) as redis,
+        envbridge("envbridge", directory, broker, store={"url": redis.url}) as subject,
+    ):
+        subscriber = await load.Subscriber.open(broker.port)
+        frames = [load.frame(index, 0) for index in range(count)]
+        await asyncio.sleep(2)
+        cpu = subject.cpu()
+        await asyncio.sleep(SETTLING)
+        idle, cpu, began = subject.cpu() - cpu, subject.cpu(), time.perf_counter()
+        async with load.stations(subject.port, count) as stations:
+            for station, frame in zip(stations, frames, strict=True):
+                station.play([frame])
+            await subscriber.collect(count, subject)
+            await asyncio.sleep(SETTLING)
+            return (subject.cpu() - cpu - idle * (time.perf_counter() - began) / SETTLING) / count
 
 
 async def idle(directory: Path) -> None:
