@@ -24,6 +24,8 @@ class Backend:
         self._codec = codec.Codec()
         self._recent = Recent()
         self.partitions = database.partitions
+        self.keeps_recent = database.partitions == 1
+        """Whether the newest records are read from memory. On a shared database, other processes write too."""
         self.extents = database.extents
         self.stamps = database.stamps
         self.stations = database.stations
@@ -50,7 +52,7 @@ class Backend:
         return [extent.head for extent in await self.extents()]
 
     async def read(self, after: Mapping[int, int], limit: int) -> list[Stored]:
-        if self.partitions == 1 and after and (recent := self._recent.read(after[0], limit)):
+        if self.keeps_recent and after and (recent := self._recent.read(after[0], limit)):
             return recent
         records: list[Stored] = []
         while after and (rows := await self._database.read(after, limit)):

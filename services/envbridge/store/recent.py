@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from envbridge.store.types import Entry, Row, Stored
 
-MAX_SIZE = 8 * 2**20
+MAX_SIZE = 4 * 2**20
 """Bytes of JSON. At the peak rate a reader lags by thousands of records, and with less it costs a tenth more CPU."""
 
 
@@ -20,8 +20,8 @@ class Recent:
 
     def add(self, entries: Sequence[Entry], rows: Sequence[Row]) -> None:
         """Call it once the rows are stored. They have consecutive `seq`, or none if they were duplicates."""
-        new = [
-            Stored(0, row.seq, e.station, e.kind, e.time, e.received, Raw(e.body))
+        new = [  # The JSON is copied because the encoder leaves a third of its buffer unused.
+            Stored(0, row.seq, e.station, e.kind, e.time, e.received, Raw(memoryview(e.body).tobytes()))
             for e, row in zip(entries, rows, strict=True)
             if row.seq
         ]

@@ -16,7 +16,7 @@ from envproto.codes.flags import NO_ANSWER
 
 PAGE = 1000
 LINGER = 0.01
-"""Seconds to wait after a short read. A read costs as much as dozens of records, so fewer, larger ones are faster."""
+"""Seconds to wait after a short read from the database, where a read costs as much as dozens of records."""
 _NO_ANSWER = NO_ANSWER.encode()
 
 
@@ -47,7 +47,7 @@ class OutboxReader:
                     await backlog.changed.wait()
                 count = await self._read(preset)
                 sender.fill()
-                if count < PAGE // 2:
+                if count < PAGE // 2 and not self._store.backend.keeps_recent:
                     await asyncio.sleep(LINGER)
 
     async def refresh(self) -> None:

@@ -94,7 +94,7 @@ def writer_pragmas(path: Path) -> str:
     wal = min(_WAL_SIZE, reserve(path) // 4)
     with closing(connect(path)) as db:
         pages = wal // value(db, "PRAGMA page_size")
-    return f"""PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA secure_delete = FAST; PRAGMA cache_size = -4000;
+    return f"""PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA secure_delete = FAST;
         PRAGMA wal_autocheckpoint = {pages}; PRAGMA journal_size_limit = {wal * 5 // 4};"""
 
 
