@@ -10,6 +10,10 @@ Kind: TypeAlias = Literal[
     "realtime", "minute", "hour", "day", "runtime", "status", "alarm", "log", "qc", "file", "other"
 ]
 KINDS: tuple[Kind, ...] = get_args(Kind)
+STATISTIC_KINDS: tuple[Kind, ...] = ("minute", "hour", "day", "runtime")
+"""The kinds that cover a period."""
+READING_KINDS: tuple[Kind, ...] = ("realtime", "minute", "hour", "day")
+"""The kinds in which a station reports its measurements regularly."""
 
 Reading: TypeAlias = dict[str, int | float | str | None]
 """One code's figures by suffix (`Rtd`, `Avg`, `Flag`), with our `code`, `name` and `unit`."""

@@ -16,9 +16,8 @@ from envbridge.store.log.history import History, decode
 from envbridge.store.types import FOREVER
 from envbridge.tasks import paced
 from envbridge.text import printable
-from envproto.record import Kind, Record
+from envproto.record import STATISTIC_KINDS, Kind, Record
 
-_STATISTICS = ("minute", "hour", "day", "runtime")
 _FIGURES = ("name", "unit", "Rtd", "Min", "Avg", "Max", "Cou", "cou_unit", "Flag")
 _DETAILS = ("flags", "derived", "fields", "items", "file", "warnings", "partial")
 _PLACE = ("station", "kind", "time", "utc_offset", "period_start", "period_end", "device", "code")
@@ -70,7 +69,7 @@ async def _records(
         async for record in paced(map(decode, page)):
             if not stamped_at_end(record) or _starts_in(record, first, last):
                 yield record
-    statistics = [kind for kind in kinds if kind in _STATISTICS]
+    statistics = [kind for kind in kinds if kind in STATISTIC_KINDS]
     async for page in history.pages(station, statistics, last + 1, min(last + 2 * DAY, FOREVER)):
         async for record in paced(map(decode, page)):
             if stamped_at_end(record) and _starts_in(record, first, last):

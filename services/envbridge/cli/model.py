@@ -12,11 +12,10 @@ import typer
 from envbridge.cli.options import LOCAL_BRIDGE, BridgeCa, BridgeToken, BridgeUrl
 from envbridge.config import ConfigError
 from envbridge.text import printable
-from envproto.record import KINDS, Record
+from envproto.record import KINDS, READING_KINDS, Record
 
 SAMPLE = 100
 """How many records to read of each kind that may have no readings, and so no latest ones."""
-_SERIES = ("realtime", "minute", "hour", "day")
 
 
 def command(
@@ -90,5 +89,5 @@ def _samples(get: Callable[..., Any], station: str) -> Iterator[Record]:
     """Whole records, as the latest readings alone leave out flags and fields."""
     moments = {(each["kind"], each["time"]) for each in get(f"{station}/latest")["items"]}
     queries = [{"kind": kind, "from": time, "to": time} for kind, time in sorted(moments)]
-    for query in [*queries, *({"kind": kind, "limit": SAMPLE} for kind in KINDS if kind not in _SERIES)]:
+    for query in [*queries, *({"kind": kind, "limit": SAMPLE} for kind in KINDS if kind not in READING_KINDS)]:
         yield from msgspec.convert(get(f"{station}/records", **query)["items"], list[Record])

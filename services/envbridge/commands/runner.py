@@ -29,7 +29,7 @@ RETRY = 1.0
 _ENDED = Counter("envbridge_commands", "Commands that this process carried out", ["status"])
 
 
-class ConnectionLost(Exception):
+class StationDisconnected(Exception):
     """The connection was lost in the middle of a command. The message says how."""
 
 
@@ -93,7 +93,7 @@ class Executor(Protocol):
         """Whether a command could go out to the station now."""
 
     async def execute(self, execution: Execution) -> None:
-        """Sends the command and ends the execution, or raises `ConnectionLost`."""
+        """Sends the command and ends the execution, or raises `StationDisconnected`."""
 
 
 class Runner:
@@ -226,7 +226,7 @@ class Runner:
     async def _execute(self, execution: Execution) -> None:
         try:
             await self._executor.execute(execution)
-        except ConnectionLost as error:
+        except StationDisconnected as error:
             execution.command = interrupted(execution.command, self._service.clock(), str(error))
         except Exception:
             log.exception("%s for %s broke off", execution.command.command, execution.command.station)

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from envbridge.app.context import Context
-from envbridge.commands.runner import ConnectionLost, Execution
+from envbridge.commands.runner import Execution, StationDisconnected
 from envbridge.config import Config, ConfigError
 from envbridge.gateway.auto_commands import SENDER
 from envbridge.gateway.conversation import Conversation
@@ -149,7 +149,7 @@ class Executor:
 
     def _write(self, station: str, request: bytes, execution: Execution) -> Session:
         if (session := self._session(station)) is None:
-            raise ConnectionLost("the connection broke")
+            raise StationDisconnected("the connection broke")
         session.send(station, request)
         execution.add_frame("out", PROTOCOLS[session.protocol].show(request))
         return session
@@ -194,4 +194,4 @@ class Executor:
 
     def _require_connection(self, state: StationState, conversation: Conversation) -> None:
         if conversation.broken or not self.reaches(state.station):
-            raise ConnectionLost("the connection broke")
+            raise StationDisconnected("the connection broke")

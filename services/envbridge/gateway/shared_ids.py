@@ -8,7 +8,7 @@ from collections import deque
 from itertools import islice
 
 from envbridge.store.state.presence import Sample
-from envproto.record import Record
+from envproto.record import READING_KINDS, Record
 
 WATCHED_FRAMES = 200
 """Frames that are compared after a station last changed connection."""
@@ -16,11 +16,10 @@ _MAX_SAMPLES = 32
 _MAX_CODES = 8
 _MAX_TIME_GAP = 600
 """Seconds between two stamps beyond which one of them may be old data."""
-_KINDS = ("realtime", "minute", "hour", "day")
 
 
 def sample(record: Record, peer: str, merged: bool = False) -> Sample | None:
-    if record.kind not in _KINDS:
+    if record.kind not in READING_KINDS:
         return None
     figures = ((code, reading.get("Rtd", reading.get("Avg"))) for code, reading in record.values.items())
     values = dict(islice(((code, value) for code, value in figures if isinstance(value, int | float)), _MAX_CODES))

@@ -21,11 +21,10 @@ from envbridge.store.state.presence import Presence
 from envbridge.store.types import FOREVER, Stored
 from envproto.description import MinuteSeries, TimedReports, Timing
 from envproto.protocols import PROTOCOLS
-from envproto.record import Kind, Record
+from envproto.record import READING_KINDS, Kind, Record
 from envproto.reports.windows import Windows
 from envproto.station import Peer, pinned_stamp
 
-GRADED: tuple[Kind, ...] = ("realtime", "minute", "hour", "day")
 GRACE = 10 * MINUTE
 """How late a record may be before it is missed; a shorter interval is its own grace."""
 
@@ -77,7 +76,7 @@ class Series(msgspec.Struct, frozen=True, kw_only=True):
 
 
 async def series_of(
-    store: Store, registry: Registry, station: str, kinds: Sequence[Kind] = GRADED, owing: bool = False
+    store: Store, registry: Registry, station: str, kinds: Sequence[Kind] = READING_KINDS, owing: bool = False
 ) -> list[Series]:
     """One for each of these kinds that the station has sent, or owes by its `expected`.
 
@@ -203,7 +202,7 @@ class _Code(msgspec.Struct):
 
 async def records_of(store: Store, series: Series, start: int, end: int) -> AsyncIterator[list[Stored]]:
     """The records that can fill its slots, a page at a time."""
-    kinds = GRADED if series.timed_reports else [series.kind]  # a rain gauge's timed reports are statistics
+    kinds = READING_KINDS if series.timed_reports else [series.kind]  # a rain gauge's timed reports are statistics
     async for page in store.history.pages(series.station, kinds, max(0, start), end):
         yield [each for each in page if not series.code or _counts(each, series)]
 

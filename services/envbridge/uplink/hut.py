@@ -13,11 +13,10 @@ from envbridge.store.log.history import decode
 from envbridge.uplink.rounds import MAX_SKEW, RELAYED, Instruments, Rounds, is_poll, merged
 from envproto.protocols import PROTOCOLS
 from envproto.readings import DECIMALS
-from envproto.record import Reading, Record
+from envproto.record import STATISTIC_KINDS, Reading, Record
 from envproto.statistics.realtime import standardised
 from envproto.statistics.series import LATE
 
-_STATISTICS = ("minute", "hour", "day", "runtime")
 _PLAIN = frozenset({"Rtd", "ZsRtd", "Flag", "ZsFlag", "EFlag", "SampleTime"})
 _MERGED_DIALECTS = ("2005", "2017", "surface-water")
 """Those whose flags mean what a poll's do."""
@@ -73,7 +72,7 @@ class Hut:
     def is_computed(self, record: Record) -> bool:
         """Whether it is one of our statistics. A station's own has a `code`, and an instrument's a `device`."""
         station = self._context.registry.stations.get(self._station)
-        ours = record.kind in _STATISTICS and record.code is None and record.device is None
+        ours = record.kind in STATISTIC_KINDS and record.code is None and record.device is None
         return bool(ours and station and station.statistics)
 
     def remember(self, part: Record) -> None:

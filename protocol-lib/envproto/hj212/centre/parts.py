@@ -13,14 +13,13 @@ from envproto.hj212.codec.decoding import VerifiedFrame
 from envproto.hj212.codec.dialects import HJ2005, PROFILES, UNKNOWN
 from envproto.hj212.codec.frame import MAX_PARTS, Frame, numbered
 from envproto.hj212.codec.learnt import Split
-from envproto.record import File, Kind, Record
+from envproto.record import STATISTIC_KINDS, File, Kind, Record
 from envproto.station import Peer
 from envproto.text import read_text
 
 MAX_MESSAGE = 16 * 1024 * 1024
 MAX_FILE_BASE64 = 0x5000000
 
-_STATISTICS = ("minute", "hour", "day", "runtime")
 _BASE64 = re.compile(r"[A-Za-z0-9+/]*={0,2}")
 _WHOLE_PAIR = re.compile(r"\s*(?:[;,]|[^;,=]*=|\Z)")
 _CUT_KEY = re.compile(r"\s*[A-Za-z0-9_.\-]+")
@@ -74,7 +73,7 @@ def _continues(latest: Split, new: Split, verified: VerifiedFrame, kind: Kind) -
         return True
     # HJ/T 212-2005, and some later firmware, also numbers the records of a history as parts.
     # Those all start with the same reading, which parts of one record do not.
-    history = verified.profile is HJ2005 or kind in _STATISTICS
+    history = verified.profile is HJ2005 or kind in STATISTIC_KINDS
     return history and new.reading == latest.reading and new.index != latest.index
 
 

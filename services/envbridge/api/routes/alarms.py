@@ -12,7 +12,7 @@ from envbridge.api.inputs import Body, Cursor, Limit, StationFilter, decode_curs
 from envbridge.api.problems import HttpError
 from envbridge.api.routing import JSON, Page, Routes
 from envbridge.app.context import Context
-from envbridge.store.state.alarms import Acknowledgement, Entry
+from envbridge.store.state.alarms import Acknowledgement, StoredAlarm
 from envbridge.store.state.audit import Change
 from envproto.record import Period
 
@@ -59,14 +59,14 @@ class AlarmView(msgspec.Struct, kw_only=True):
     acknowledged: Acknowledged | None
 
 
-async def _alarm(id: Annotated[str, Path(max_length=64)], context: AppContext, caller: CurrentUser) -> Entry:
+async def _alarm(id: Annotated[str, Path(max_length=64)], context: AppContext, caller: CurrentUser) -> StoredAlarm:
     entry = await context.store.alarms.get(id)
     if entry is None or not caller.sees(entry.raised.station):
         raise HttpError(404, "no such alarm")
     return entry
 
 
-Named = Annotated[Entry, Depends(_alarm)]
+Named = Annotated[StoredAlarm, Depends(_alarm)]
 
 
 @routes("GET /alarms")
@@ -80,7 +80,7 @@ async def list_alarms(
     cursor: Cursor = None,
 ) -> Page[AlarmView]:
     """List the alarms that the bridge has raised, newest first."""
-    found: list[Entry] = []
+    found: list[StoredAlarm] = []
     scanned, last, more = 0, None, False
     before = decode_cursor(cursor, str) if cursor else None
     async for entry in context.store.alarms.newest(station, state == "raised", before):
@@ -115,16 +115,16 @@ async def acknowledge_alarm(
     return _view(context, entry, new)
 
 
-def _state(entry: Entry) -> Literal["raised", "cleared"]:
+def _state(entry: StoredAlarm) -> Literal["raised", "cleared"]:
     return "cleared" if entry.cleared else "raised"
 
 
-async def _views(context: Context, entries: list[Entry]) -> list[AlarmView]:
+async def _views(context: Context, entries: list[StoredAlarm]) -> list[AlarmView]:
     seen = await context.store.alarms.acknowledgements.get_many([entry.id for entry in entries])
     return [_view(context, entry, acknowledgement) for entry, acknowledgement in zip(entries, seen, strict=True)]
 
 
-def _view(context: Context, entry: Entry, seen: Acknowledgement | None) -> AlarmView:
+def _view(context: Context, entry: StoredAlarm, seen: Acknowledgement | None) -> AlarmView:
     raised, cleared = entry.raised, entry.cleared
     assert raised.alarm
     warnings = [*(raised.warnings or ()), *((cleared and cleared.warnings) or ())]
@@ -142,7 +142,7 @@ def _view(context: Context, entry: Entry, seen: Acknowledgement | None) -> Alarm
     )
 
 
-def _acknowledged(entry: Entry, seen: Acknowledgement | None) -> Acknowledged | None:
+def _acknowledged(entry: StoredAlarm, seen: Acknowledgement | None) -> Acknowledged | None:
     if seen is None:
         return None
     return Acknowledged(seen.by, datetime.fromtimestamp(int(seen.time), entry.raised.time.tzinfo), seen.note)

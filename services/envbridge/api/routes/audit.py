@@ -13,7 +13,7 @@ from envbridge.api.inputs import Cursor, From, Limit, StationFilter, StationId, 
 from envbridge.api.paging import search
 from envbridge.api.routing import Page, Routes
 from envbridge.config.types import zone
-from envbridge.store.state.audit import Entry, key_after
+from envbridge.store.state.audit import StoredChange, key_after
 from envbridge.store.state.tables import key
 from envbridge.store.types import FOREVER
 
@@ -75,7 +75,7 @@ async def list_audit(
     return await search(candidates(), limit, MAX_SEARCHED)
 
 
-def _view(at: str, entry: Entry) -> AuditEntry:
+def _view(at: str, entry: StoredChange) -> AuditEntry:
     return AuditEntry(
         id=at,
         request=at.partition("-")[0],

@@ -17,13 +17,13 @@ from envbridge.api.routing import Page, Routes
 from envbridge.app.context import Context
 from envbridge.processors import backfill
 from envbridge.stations.completeness import Tally, count_commands, tally
-from envbridge.stations.series import GRADED, Series, series_of
+from envbridge.stations.series import Series, series_of
 from envbridge.stations.times import SECOND, day_edges, local_time
 from envbridge.stations.validity import count_valid, graded_series, owed_codes
 from envbridge.store.state.tables import key
 from envbridge.tasks import paced
 from envproto.alarms.limits import JudgedKind
-from envproto.record import Kind
+from envproto.record import READING_KINDS, Kind
 from envproto.reports.rates import Count
 
 MAX_GAPS = 100
@@ -117,7 +117,7 @@ async def delivery_report(
     """
     days, report = days_between(context, start, end), Report([], valid_mark=context.config.reports.mark)
     async for each in stations_of_page(report, index, caller, station, limit, cursor):
-        await _add_station(context, report, each, (kind,) if kind else GRADED, days)
+        await _add_station(context, report, each, (kind,) if kind else READING_KINDS, days)
     if assessed := [row.assessment for row in report.stations if row.assessment]:
         report.assessment = Assessment(_rate(a.delivery for a in assessed), _rate(a.commands for a in assessed))
     return report
@@ -125,7 +125,7 @@ async def delivery_report(
 
 async def _add_station(context: Context, report: Report, station: str, kinds: Iterable[Kind], days: list[date]) -> None:
     known = context.registry.stations.get(station)
-    owed = (known and known.expected and known.expected.kinds) or GRADED
+    owed = (known and known.expected and known.expected.kinds) or READING_KINDS
     graded = [kind for kind in kinds if kind in owed]
     all_series = await series_of(context.store, context.registry, station, graded, owing=True)
     here = context.registry.peer(station).zone

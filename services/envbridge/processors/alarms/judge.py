@@ -12,7 +12,7 @@ from envbridge.stations.maintenance import flag_on_arrival, from_frame
 from envbridge.stations.overdue import Schedules
 from envbridge.store import Stored
 from envbridge.store.log.history import decode
-from envbridge.store.state.alarms import StationState
+from envbridge.store.state.alarms import RuleState
 from envbridge.store.state.presence import Presence
 from envproto.alarms.overdue import check_overdue
 from envproto.alarms.readings import find_reading
@@ -33,7 +33,7 @@ _UNJUDGED = Counter("envbridge_alarm_unjudged", "Readings that an alarm rule cou
 class Judge:
     """Gathers the alarm records that are due, and which stations' states have changed."""
 
-    def __init__(self, context: Context, states: dict[str, StationState]) -> None:
+    def __init__(self, context: Context, states: dict[str, RuleState]) -> None:
         self._context = context
         self._registry = context.registry
         self.states = states
@@ -65,7 +65,7 @@ class Judge:
         state = self.states[station]
         self._withdraw(state, state.tracks.keys() & {each.key for each in self.watches.of(station).get(OVERDUE, ())})
 
-    def _withdraw(self, state: StationState, keys: Iterable[str]) -> None:
+    def _withdraw(self, state: RuleState, keys: Iterable[str]) -> None:
         for gone in keys:
             for track in state.tracks.pop(gone).values():
                 self._decide(state, withdraw(track, state.station, self._now(state.station)))
@@ -92,7 +92,7 @@ class Judge:
             log.exception("could not judge a record of station %s", stored.station)
             _UNJUDGED.labels("error").inc()
 
-    def _reading(self, state: StationState, watch: Watch, record: Record, sent: str, series: str) -> None:
+    def _reading(self, state: RuleState, watch: Watch, record: Record, sent: str, series: str) -> None:
         tracks = state.tracks.setdefault(watch.key, {})
         if (track := tracks.get(series)) is None:
             if len(tracks) >= MAX_TRACKS:
@@ -119,13 +119,13 @@ class Judge:
             if schedule and (records := check_overdue(track, watch.rule, station, schedule, self._now(station))):
                 self._decide(state, records)
 
-    def _decide(self, state: StationState, records: list[Record]) -> None:
+    def _decide(self, state: RuleState, records: list[Record]) -> None:
         self.decided += records
         self.urgent.add(state.station)
 
-    def _state(self, station: str) -> StationState:
+    def _state(self, station: str) -> RuleState:
         if (state := self.states.get(station)) is None:
-            state = self.states[station] = StationState(station, self._context.clock())
+            state = self.states[station] = RuleState(station, self._context.clock())
         return state
 
     def _now(self, station: str) -> datetime:

@@ -30,7 +30,7 @@ class Progress(msgspec.Struct, tag=True):
     """New at each write, so that a process which has lost the job cannot write."""
 
 
-class StationState(msgspec.Struct, tag=True, omit_defaults=True):
+class RuleState(msgspec.Struct, tag="StationState", omit_defaults=True):
     """What the rules remember about one station."""
 
     station: str
@@ -47,7 +47,7 @@ class StationState(msgspec.Struct, tag=True, omit_defaults=True):
         return [track.mismatch for tracks in self.tracks.values() for track in tracks.values() if track.mismatch]
 
 
-class Entry(msgspec.Struct, tag=True, omit_defaults=True):
+class StoredAlarm(msgspec.Struct, tag="Entry", omit_defaults=True):
     """One alarm, as its records."""
 
     raised: Record
@@ -67,7 +67,7 @@ class Acknowledgement(msgspec.Struct):
     note: str
 
 
-_Document = Progress | StationState | Entry
+_Document = Progress | RuleState | StoredAlarm
 
 
 class Alarms:
@@ -86,7 +86,7 @@ class Alarms:
         return found
 
     async def commit(
-        self, old: Progress, cursors: Sequence[int], states: Iterable[StationState] = (), new: Sequence[Record] = ()
+        self, old: Progress, cursors: Sequence[int], states: Iterable[RuleState] = (), new: Sequence[Record] = ()
     ) -> Progress:
         """Stores all of it or nothing, and lists the `new` records as unsent. Raises Superseded."""
         progress = Progress(list(cursors), list(new), secrets.token_hex(8))
@@ -101,7 +101,7 @@ class Alarms:
                 assert record.alarm
                 at = _ALL + record.alarm.id
                 known = put.get(at) or found.get(at)
-                entry = known if isinstance(known, Entry) else Entry(record)
+                entry = known if isinstance(known, StoredAlarm) else StoredAlarm(record)
                 if record.alarm.state == "cleared":
                     entry = replace(entry, cleared=record)
                 put |= dict.fromkeys(_keys(entry), entry) | {_OPEN + entry.id: None if entry.cleared else entry}
@@ -110,22 +110,22 @@ class Alarms:
         await self._table.update([_PROGRESS, *ending], change, sync=bool(new))
         return progress
 
-    async def states(self) -> dict[str, StationState]:
-        return {each.station: each async for _, each in self._table.items(_STATE) if isinstance(each, StationState)}
+    async def states(self) -> dict[str, RuleState]:
+        return {each.station: each async for _, each in self._table.items(_STATE) if isinstance(each, RuleState)}
 
-    async def states_of(self, stations: Iterable[str]) -> list[StationState | None]:
+    async def states_of(self, stations: Iterable[str]) -> list[RuleState | None]:
         found = await self._table.get_many([_STATE + key(station) for station in stations])
-        return [each if isinstance(each, StationState) else None for each in found]
+        return [each if isinstance(each, RuleState) else None for each in found]
 
-    async def get(self, identifier: str) -> Entry | None:
+    async def get(self, identifier: str) -> StoredAlarm | None:
         found = await self._table.get(_ALL + key(identifier))
-        return found if isinstance(found, Entry) else None
+        return found if isinstance(found, StoredAlarm) else None
 
-    async def newest(self, station: str | None, only_open: bool, before: str | None) -> AsyncIterator[Entry]:
+    async def newest(self, station: str | None, only_open: bool, before: str | None) -> AsyncIterator[StoredAlarm]:
         """By the time that they began. With a station, `only_open` is not applied."""
         prefix = key("station", station, "") if station is not None else _OPEN if only_open else _ALL
         async for _, entry in self._table.items(prefix, before and prefix + key(before), reverse=True):
-            if isinstance(entry, Entry):
+            if isinstance(entry, StoredAlarm):
                 yield entry
 
     async def count_open(self) -> int:
@@ -134,10 +134,10 @@ class Alarms:
     async def expire(self, before: float) -> None:
         """Forgets the alarms that were cleared before then."""
         async for _, entry in self._table.items(_ALL):
-            if isinstance(entry, Entry) and entry.cleared and entry.cleared.received.timestamp() < before:
+            if isinstance(entry, StoredAlarm) and entry.cleared and entry.cleared.received.timestamp() < before:
                 await self.acknowledgements.put({entry.id: None}, sync=False)
                 await self._table.put(dict.fromkeys(_keys(entry)), sync=False)
 
 
-def _keys(entry: Entry) -> list[str]:
+def _keys(entry: StoredAlarm) -> list[str]:
     return [_ALL + entry.id, key("station", entry.raised.station, entry.id)]

@@ -49,7 +49,7 @@ class Change(msgspec.Struct, frozen=True):
     station: str | None = None
 
 
-class Entry(msgspec.Struct, kw_only=True, omit_defaults=True):
+class StoredChange(msgspec.Struct, kw_only=True, omit_defaults=True):
     """One change, as stored."""
 
     time: float
@@ -86,9 +86,9 @@ class Audit:
     def __init__(self, backend: Backend, clock: Callable[[], float], size_limit: Callable[[], int | None]) -> None:
         self._clock = clock
         self._size_limit = size_limit
-        self.table = Table(backend, "audit", Entry)
+        self.table = Table(backend, "audit", StoredChange)
         """In order of time."""
-        self._unsaved: dict[str, Entry | None] = {}
+        self._unsaved: dict[str, StoredChange | None] = {}
         self._saving = asyncio.Lock()
         self._written = 0
 
@@ -111,7 +111,7 @@ class Audit:
         """
         now, collected = self._clock(), into or Action()
         identifier = new_id(now)
-        first = Entry(
+        first = StoredChange(
             time=now, actor=actor, action=action, peer=peer, routine=routine, subject=subject, station=station
         )
         await self._put({f"{identifier}-{0:05}": first}, sync=False)
@@ -125,9 +125,9 @@ class Audit:
             raise
         await self._finish(identifier, replace(first, finished=True), collected)
 
-    async def _finish(self, identifier: str, first: Entry, collected: Action) -> None:
+    async def _finish(self, identifier: str, first: StoredChange, collected: Action) -> None:
         changes = chain.from_iterable(collected.batches)
-        entries: dict[str, Entry | None] = {f"{identifier}-{0:05}": first}
+        entries: dict[str, StoredChange | None] = {f"{identifier}-{0:05}": first}
         listed = unlisted = 0
         while page := list(islice(changes, PAGE // 2)):
             kept = page[: MAX_LISTED - listed]
@@ -140,7 +140,7 @@ class Audit:
             entries[f"{identifier}-{listed:05}"] = replace(first, after={"not_listed": unlisted})
         await self._put(entries, sync=True)
 
-    async def _put(self, entries: dict[str, Entry | None], sync: bool) -> None:
+    async def _put(self, entries: dict[str, StoredChange | None], sync: bool) -> None:
         """Does not fail: a full store must not prevent the change that makes room."""
         self._unsaved |= entries
 
@@ -199,7 +199,7 @@ def key_after(milliseconds: int) -> str:
     return f"{(milliseconds + 1) * 1000:014x}"
 
 
-def _entries(first: Entry, changes: Iterable[Change]) -> Iterator[Entry]:
+def _entries(first: StoredChange, changes: Iterable[Change]) -> Iterator[StoredChange]:
     for change in changes:
         before, after = (msgspec.json.decode(_encode(each)) for each in (change.before, change.after))
         if isinstance(before, dict) and isinstance(after, dict):

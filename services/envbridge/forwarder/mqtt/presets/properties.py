@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import msgspec
 
+from envproto.readings import OUR_KEYS
 from envproto.record import Reading, Record
 from envproto.statistics.noise import LEVEL
 
 MAX_KEY = 50
 """Alibaba's limit, which is the lowest."""
 
-_ABOUT = ("code", "name", "unit", "cou_unit")
 _MEASURED = ("Rtd", "Min", "Avg", "Max", "ZsRtd", "ZsMin", "ZsAvg", "ZsMax")
 
 
@@ -49,7 +49,7 @@ def properties(record: Record) -> list[Property]:
 def _figures(record: Record, code: str, reading: Reading) -> Iterator[Property]:
     kind = None if record.kind == "realtime" else record.kind
     for suffix, value in reading.items():
-        if value is None or suffix in _ABOUT:
+        if value is None or suffix in OUR_KEYS:
             continue
         shown = None if suffix == "Rtd" else suffix
         unit = reading.get("unit") if suffix in _MEASURED else reading.get("cou_unit") if suffix == "Cou" else None
