@@ -34,7 +34,7 @@ async def connections(directory: Path) -> None:
 
 
 async def first_frames(directory: Path) -> None:
-    """What a station's arrival costs on Redis: its connection, its first record, and its state, stored and published."""
+    """What a station's arrival costs on Redis: its connection, and its first record and state, stored and published."""
     turns = [[await _arrival_cost(directory, count) for count in (1000, 10_000)] for _ in range(5)]
     few, many = (median(costs) for costs in zip(*turns, strict=True))
     ratios = sorted(large / small for small, large in turns)

@@ -46,6 +46,8 @@ forwarder:
   replicas: 2
 api:
   replicas: 1
+  resources:
+    limits: {memory: 1Gi}  # for the largest import of stations
 poller:
   replicas: 1
   service: {type: LoadBalancer}  # only if there is a modbus listener

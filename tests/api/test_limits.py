@@ -8,7 +8,7 @@ from datetime import timedelta
 import pytest
 
 from envbridge.api import inputs, reporting, server
-from envbridge.api.routes import backfill, commands, station_import
+from envbridge.api.routes import backfill, commands
 from tests.api.support import HOUR, bridge, frame
 from tests.support.basics import NOON, record, until
 
@@ -104,11 +104,13 @@ async def test_settings(api, setting, edge, beyond):
 
 
 async def test_ids_and_the_number_of_stations(api, monkeypatch):
-    monkeypatch.setattr(station_import, "MAX_STATIONS", 4)
+    monkeypatch.setattr("envbridge.api.station_edits.MAX_STATIONS", 4)
     await api.json("PUT", f"/stations/{'x' * 64}", 201)
     assert "id" in await api.refusal("PUT", f"/stations/{'x' * 65}", 422)
     await api.json("POST", "/stations", json=[{"id": "A"}, {"id": "C"}])
     assert "at most 4" in await api.refusal("POST", "/stations", 422, json=[{"id": "D"}])
+    assert "at most 4" in await api.refusal("PUT", "/stations/D", 422)
+    await api.json("PUT", "/stations/A", json={"name": "a change needs no room"})
 
 
 async def test_gaps_in_a_row_and_requests_in_a_fetch(api):

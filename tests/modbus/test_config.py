@@ -99,6 +99,7 @@ def test_urls(url, expected):
         (one(type="float"), "not a choice"),
         (one(type="string"), "length"),
         (one(missing=70000), "does not fit a uint16"),
+        (one(type="float32", missing=10**40), "does not fit a float32"),
         (one(scale=0), "must not be 0"),
         (one(scale=float("nan")), "finite"),
         (one(at_4ma=0), "both at_4ma and at_20ma"),

@@ -293,7 +293,7 @@ class Point(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
                 with suppress(struct.error, OverflowError):
                     return NUMBERS[self.form].pack(int(self.missing))
                 return int(self.missing).to_bytes(2 * self.size, signed=self.missing < 0)
-        except (OverflowError, ValueError):
+        except (OverflowError, ValueError, struct.error):
             pass
         raise ValueError(f"missing = {self.missing} does not fit a {self.form}")
 

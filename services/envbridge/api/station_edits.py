@@ -59,6 +59,9 @@ async def register(context: Context, audit: audit_log.Action, stations: list[Sta
 
     A batch at a time, since acknowledgements wait for the store while it commits one.
     """
+    known = context.registry.stations
+    if (new_count := sum(each.id not in known for each in stations)) and len(known) + new_count > MAX_STATIONS:
+        raise HttpError(422, f"a bridge registers at most {MAX_STATIONS:,} stations")
     for start in range(0, len(stations), MAX_LISTED):
         batch = stations[start : start + MAX_LISTED]
         pairs = zip([context.registry.stations.get(station.id) for station in batch], batch, strict=True)

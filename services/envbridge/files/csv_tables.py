@@ -25,7 +25,7 @@ def csv_tables(text: str) -> list[tuple[str, Iterator[Line]]]:
 
 def _text_lines(data: bytes, separator: str) -> Iterator[str]:
     for number, line in enumerate(io.TextIOWrapper(io.BytesIO(data), "utf-8", "surrogatepass", newline=""), 1):
-        if line.count(separator) > EXCEL_COLUMNS:
+        if line.count(separator) >= EXCEL_COLUMNS:
             raise SheetError(f"line {number}: more than {EXCEL_COLUMNS:,} cells; put each row on a line of its own")
         yield line
 

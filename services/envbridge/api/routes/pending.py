@@ -10,7 +10,7 @@ from envbridge.api.access import AppContext, Audited, CurrentUser, Stations
 from envbridge.api.inputs import StationId, body_up_to, check_patterns, parse
 from envbridge.api.problems import HttpError
 from envbridge.api.routing import JSON, Routes
-from envbridge.api.station_edits import MAX_STATIONS, register, remove
+from envbridge.api.station_edits import register, remove
 from envbridge.config import ConfigError
 from envbridge.config.convert import convert
 from envbridge.config.stations import Station
@@ -66,8 +66,6 @@ async def admit_stations(
         await context.registry.refresh()
         pending = {station for station, state in (await index.states()).items() if state == "pending"}
         chosen = sorted(station for station in pending if selector.matches(station) and caller.sees(station))
-        if len(context.registry.stations) + len(chosen) > MAX_STATIONS:
-            raise HttpError(422, f"stations: a bridge registers at most {MAX_STATIONS:,} stations")
         skipped = [Skipped(station, "it is not pending") for station in selector.ids if station not in pending]
         stations: list[Station] = []
         for start in range(0, len(chosen), PAGE):

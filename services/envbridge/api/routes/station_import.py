@@ -71,8 +71,6 @@ async def register_stations(
             caller.require(station)
             require_same_tags(caller, known.get(station), stations[station])
         created = len(stations.keys() - known.keys())
-        if len(known) + created > MAX_STATIONS:
-            raise HttpError(422, f"body: a bridge registers at most {MAX_STATIONS:,} stations")
         await register(context, audit, list(stations.values()))
     return Registered(created, len(stations) - created, warnings, explain_all(warnings))
 
