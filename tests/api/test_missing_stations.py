@@ -174,7 +174,6 @@ async def test_two_devices_on_two_gateways_are_found(bridges):
         for value, line in enumerate(lines):
             bridges.clock.now += 1
             await line.ask(reading(int(bridges.clock.now) % 9999, 20 + 70 * value))
-            await asyncio.sleep(0.1)  # a gateway that gets a frame first overwrites the other's samples, unread
         return await shared_by(gateways[0])
 
     assert len(await until(found)) == 2

@@ -279,13 +279,13 @@ class KnownStations:
             self.presence.urgent.set()
 
     async def _sync(self) -> None:
-        await self.save()
         changed, self._changed_elsewhere = self._changed_elsewhere, set()
         try:
-            await self.refresh(changed)
+            await self.refresh(changed)  # First, as our save overwrites the samples of another gateway.
         except Exception:
             self._changed_elsewhere |= changed
             raise
+        await self.save()
         await asyncio.sleep(0.05)  # Lets changes gather into one write.
 
     async def refresh(self, stations: Iterable[str]) -> None:
