@@ -9,7 +9,7 @@ from envbridge.config import Config
 from envbridge.config.brokers import Broker, PlatformDevice
 from envbridge.config.outputs import OutputSection
 from envbridge.forwarder.mqtt.messages import CommandRequest, Message
-from envbridge.forwarder.mqtt.presets import PRESETS
+from envbridge.forwarder.mqtt.presets import PRESETS, preset_class
 from envbridge.forwarder.mqtt.presets.base import Preset
 from envbridge.forwarder.outputs.base import Failed, Rejected, Unavailable
 from envbridge.forwarder.outputs.http import FORMATS
@@ -43,7 +43,7 @@ def _platform(name: str) -> Preset:
     if name == "alibaba":
         keys |= {"product_key": "p", "devices": {"A": PlatformDevice(secret="s", product_key="p")}}
     context = SimpleNamespace(config=Config(), clock=lambda: NOW)
-    return PRESETS[name](Broker(name="b", url="mqtt://127.0.0.1", preset=name, **keys), context)
+    return preset_class(name)(Broker(name="b", url="mqtt://127.0.0.1", preset=name, **keys), context)
 
 
 _PLATFORMS = [_platform(name) for name in PRESETS]

@@ -9,7 +9,7 @@ import pytest
 
 from envbridge.forwarder.mqtt import states
 from envbridge.forwarder.mqtt.messages import EncodeError, Refresh
-from envbridge.forwarder.mqtt.presets import PRESETS, alibaba, huawei
+from envbridge.forwarder.mqtt.presets import alibaba, huawei, preset_class
 from tests.forwarder.platforms import KEYS, STATIONS, connected, spy
 from tests.forwarder.support import advance, appear, drained, numbered, set_aside, status_when, store
 from tests.support.basics import NOON, configure, record, until
@@ -21,7 +21,7 @@ def preset_of(tmp_path, name, now=0.0, **keys):
     config = configure(
         tmp_path, node="hut", brokers=[{"name": "b", "url": "mqtt://h", "preset": name} | KEYS[name] | keys]
     )
-    return PRESETS[name](config.brokers[0], SimpleNamespace(config=config, clock=lambda: now))
+    return preset_class(name)(config.brokers[0], SimpleNamespace(config=config, clock=lambda: now))
 
 
 def test_alibaba_signing_vector():

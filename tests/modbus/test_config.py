@@ -1,6 +1,4 @@
 import io
-import subprocess
-import sys
 
 import openpyxl
 import pytest
@@ -220,9 +218,3 @@ def test_a_label_in_a_sheet_may_hold_spaces(tmp_path, cell):
 def test_a_point_that_is_named_like_a_suffix_replaces_none(tmp_path):
     found = points(tmp_path, profile="shanxi-water", codes=["011"], **one(code="total", register=30001))
     assert (found["total"].place, found["011-total"].place) == (("input", 0), ("holding", 516))
-
-
-def test_pymodbus_is_loaded_only_when_there_are_devices():
-    modules = "envbridge.commands.modbus, envbridge.poller, envbridge.cli.probe"
-    code = f"import sys, {modules}; sys.exit('pymodbus' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

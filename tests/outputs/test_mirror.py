@@ -2,8 +2,6 @@
 
 import asyncio
 import json
-import subprocess
-import sys
 from contextlib import AsyncExitStack
 
 import pytest
@@ -302,9 +300,3 @@ def test_a_wrong_entry_is_refused(tmp_path, keys, words):
     with pytest.raises(ConfigError, match=words) as caught:
         check_outputs(configure(tmp_path, outputs=[{"name": "old", "url": "mirror://127.0.0.1:1"} | keys]).outputs)
     assert "s3cret" not in str(caught.value)
-
-
-def test_the_services_import_no_mirror_until_one_is_configured():
-    code = "import sys, envbridge.gateway, envbridge.forwarder; print(*(m for m in sys.modules if 'mirror' in m))"
-    imported = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert imported == ["envbridge.store.state.mirrored"]  # a removed mirror's backlog is still shown

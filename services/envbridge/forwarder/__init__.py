@@ -18,7 +18,6 @@ from envbridge.config.types import Address
 from envbridge.forwarder.mqtt.destination import BrokerDestination
 from envbridge.forwarder.mqtt.presets import check_brokers
 from envbridge.forwarder.outputs import check_outputs
-from envbridge.forwarder.outputs.runner import OutputRunner
 from envbridge.tasks import background
 
 __all__ = ["running"]
@@ -46,12 +45,15 @@ class _Destination(Protocol):
 
 
 def _destination(context: Context, section: Broker | OutputSection) -> _Destination:
+    """The runners of outputs are imported only where one is configured."""
     if isinstance(section, Broker):
         return BrokerDestination(section, context)
     if section.is_mirror:
-        from envbridge.forwarder.outputs.mirror.runner import MirrorRunner  # only where one is configured
+        from envbridge.forwarder.outputs.mirror.runner import MirrorRunner
 
         return MirrorRunner(section, context)
+    from envbridge.forwarder.outputs.runner import OutputRunner
+
     return OutputRunner(section, context)
 
 

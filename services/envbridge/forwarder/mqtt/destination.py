@@ -13,7 +13,7 @@ from envbridge.forwarder.mqtt.backlog import Backlog
 from envbridge.forwarder.mqtt.inbox import Inbox
 from envbridge.forwarder.mqtt.newest import NewestRecords
 from envbridge.forwarder.mqtt.outbox_reader import OutboxReader
-from envbridge.forwarder.mqtt.presets import PRESETS
+from envbridge.forwarder.mqtt.presets import preset_class
 from envbridge.forwarder.mqtt.presets.base import Preset
 from envbridge.forwarder.mqtt.quarantine import Quarantine
 from envbridge.forwarder.mqtt.results import CommandResults
@@ -86,7 +86,7 @@ class BrokerDestination:
                     await self._session.disconnect()
 
     def _preset(self) -> Preset:
-        return PRESETS[self._broker.preset](self._broker, self._context)
+        return preset_class(self._broker.preset)(self._broker, self._context)
 
     async def _holds_lease(self, on_error: bool, seconds: float = LEASE) -> bool:
         try:

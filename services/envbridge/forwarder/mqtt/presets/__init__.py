@@ -1,25 +1,26 @@
 """The platforms that a broker entry can speak to, by the name of its `preset`."""
 
 from collections.abc import Iterable
+from pkgutil import resolve_name
 
 from envbridge.config import ConfigError
 from envbridge.config.brokers import Broker
-from envbridge.forwarder.mqtt.presets.alibaba import Alibaba
-from envbridge.forwarder.mqtt.presets.aws import Aws
 from envbridge.forwarder.mqtt.presets.base import Preset
-from envbridge.forwarder.mqtt.presets.homeassistant import HomeAssistant
-from envbridge.forwarder.mqtt.presets.huawei import Huawei
-from envbridge.forwarder.mqtt.presets.native import Native
-from envbridge.forwarder.mqtt.presets.thingsboard import ThingsBoard
 
-PRESETS: dict[str, type[Preset]] = {
-    "envbridge": Native,
-    "thingsboard": ThingsBoard,
-    "alibaba": Alibaba,
-    "huawei": Huawei,
-    "aws": Aws,
-    "homeassistant": HomeAssistant,
+PRESETS = {
+    "envbridge": "native:Native",
+    "thingsboard": "thingsboard:ThingsBoard",
+    "alibaba": "alibaba:Alibaba",
+    "huawei": "huawei:Huawei",
+    "aws": "aws:Aws",
+    "homeassistant": "homeassistant:HomeAssistant",
 }
+"""A module is imported only when an entry needs it."""
+
+
+def preset_class(name: str) -> type[Preset]:
+    found: type[Preset] = resolve_name(f"{__name__}.{PRESETS[name]}")
+    return found
 
 
 def check_brokers(brokers: Iterable[Broker]) -> None:
@@ -29,6 +30,6 @@ def check_brokers(brokers: Iterable[Broker]) -> None:
             choices = ", ".join(f'"{name}"' for name in sorted(PRESETS))
             raise ConfigError(f"brokers[{index}].preset: {broker.preset!r} is not a choice; use one of {choices}")
         try:
-            PRESETS[broker.preset].check(broker)
+            preset_class(broker.preset).check(broker)
         except ValueError as error:
             raise ConfigError(f"brokers[{index}]: {error}") from None
