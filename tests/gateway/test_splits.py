@@ -122,7 +122,9 @@ async def test_a_file_is_resumed_after_a_long_break_and_a_restart(rig, gateway, 
     for resent in (frames[1:], frames[-1:]):  # each time, the last acknowledgement was lost
         rig.clock.now += 6 * 3600
         await rig.start(gateway=gateway)
-        await reassembly.Reassembler(rig.context).sweep()
+        reassembler = reassembly.Reassembler(rig.context)
+        await reassembler.sweep()
+        await reassembler.sweep()
         line = await rig.connect()
         for frame in resent:
             await line.ask(frame)
@@ -130,6 +132,16 @@ async def test_a_file_is_resumed_after_a_long_break_and_a_restart(rig, gateway, 
     await settled(rig)
     found = [(await content_of(rig, each), each.get("partial")) for each in await rig.records()]
     assert found == [(content, None)] if whole else found[0] == (content[:900], True)
+
+
+@pytest.mark.parametrize("step", [-3600, 3600])
+async def test_a_step_of_the_clock_between_two_parts_does_not_cut_the_message(rig, step):
+    line = await (await rig.start()).connect()
+    await line.ask(part(1, total=2))
+    rig.clock.now += step
+    await reassembly.Reassembler(rig.context).sweep()
+    await line.ask(part(2, total=2))
+    assert [list(record["values"]) for record in await rig.records()] == [["w01001", "w01018"]]
 
 
 async def test_a_late_resend_is_not_mixed_into_the_next_file(rig):

@@ -96,6 +96,8 @@ class Reassembler:
         self._weights: Counter[str] = Counter()
         """By station, what its unfinished messages take. Other gateways' parts are added at each recount."""
         self._recount_at = 0.0
+        self._late: set[tuple[str, float]] = set()
+        """The `id` and `updated` of the messages that the last sweep found overdue."""
 
     async def add(self, wire: Wire, frame: Received, part: Part, now: float, asked: bool) -> list[Record]:
         """Stores a part. If it completes its message, stores the records too, and gives them."""
@@ -128,7 +130,7 @@ class Reassembler:
         """Publishes what has waited too long for the rest, and finishes what a crash interrupted."""
         if not await self._store.leads("splits", self.timeout / 3):
             return
-        now = self._context.clock()
+        now, late_before, self._late = self._context.clock(), self._late, set()
         for folder in ("closed", "open", "done"):
             async for at, found in self._table.items(key(folder, "")):
                 if isinstance(found, _Done) and found.updated < now - self._done_timeout(found):
@@ -136,7 +138,10 @@ class Reassembler:
                 elif isinstance(found, _Message) and folder == "closed":
                     await attempt(partial(self._publish, found))  # one that fails must not hold up the rest
                 elif isinstance(found, _Message) and self._overdue(found, now):
-                    await attempt(partial(self._close, found))
+                    # A step of the clock makes any message look overdue, so it has until the next sweep to go on.
+                    self._late.add(seen := (found.id, found.updated))
+                    if seen in late_before or found.count == found.total:
+                        await attempt(partial(self._close, found))
 
     def _done_timeout(self, done: _Done) -> float:
         """A file's last part is sent again if its acknowledgement was lost, after as long a break as any other."""
