@@ -36,6 +36,7 @@ def test_a_cell_with_a_unit_a_kind_and_negative_bounds():
         ("cod<=1,000", "cannot read '000'"),
         ("cod<=0,5", "cannot read '5'"),
         ("cod<=50 ph>=6", "cannot read"),
+        pytest.param("cod" + " " * 10**6 + "x", "cannot read 'cod x'", id="a million blanks"),
         ("cod<=50; cod<=60", "limits.cod: max is given twice"),
         ("ph>=6 day; ph<=9", "limits.ph: kind is given twice"),
         ("ph=9~6", r"limits.ph: min \(9\) is above max \(6\)"),

@@ -48,6 +48,7 @@ async def test_a_replay_may_name_its_stations_by_a_pattern(api):
     await api.store(record("A", 1), record("B", 2))
     path, day = "/destinations/embedded/replay", {"from": "2026-03-01", "to": "2026-03-01"}
     assert "matches no station" in await api.refusal("POST", path, 422, json=day | {"stations": ["C*"]})
+    assert "100 patterns" in await api.refusal("POST", path, 422, json=day | {"stations": ["A*"] * 101})
     await api.json("POST", path, 202, json=day | {"stations": ["B*"]})
     assert await waiting_replays(api) == [("B", 2)]
 

@@ -46,6 +46,7 @@ LIMITS = {
     "a code's text": (100, codes, lambda n: b"code,name\nX," + b"x" * n, "at most 100"),
     "depth of XML": (100, export, lambda n: b"<a>" * (n - 1) + b'<r id="A"/>' + b"</a>" * (n - 1), "100 deep"),
     "sheets of XLS": (256, export, xls_of, "256 sheets"),
+    "cells in a line of CSV": (16_384, export, lambda n: b"id\nA" + b"," * (n - 1), "16,384 cells"),
     "cells in a row of XLSX": (16_384, export, xlsx_row, "16,384 in a row"),
 }
 

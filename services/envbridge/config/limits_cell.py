@@ -19,7 +19,8 @@ KIND_WORDS |= {"实时": "realtime", "分钟": "minute", "小时": "hour", "小�
 def read_limits(cell: str) -> dict[str, dict[str, Any]]:
     """Raises ConfigError. `CODE=50` is a maximum, as in a permit."""
     limits: dict[str, dict[str, Any]] = {}
-    for text in filter(None, map(str.strip, re.split(r"[;,、\r\n]", unicodedata.normalize("NFKC", cell)))):
+    parts = re.split(r"[;,、\r\n]", unicodedata.normalize("NFKC", cell))
+    for text in filter(None, (" ".join(part.split()) for part in parts)):  # the pattern is slow on a run of blanks
         found = _LIMIT.fullmatch(text)
         if not found or (found["second"] and found["sign"] not in "=:"):
             raise ConfigError(f"limits: cannot read {text[:40]!r}; write such as cod<=50; ph=6~9; w01009>=5 mg/L")

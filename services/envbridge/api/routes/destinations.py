@@ -10,7 +10,18 @@ from fastapi import Depends
 from msgspec import Meta
 
 from envbridge.api.access import AppContext, Audited, Stations
-from envbridge.api.inputs import TIME_FORMS, Body, Cursor, Limit, Position, decode_cursor, encode_cursor, parse, span
+from envbridge.api.inputs import (
+    TIME_FORMS,
+    Body,
+    Cursor,
+    Limit,
+    Position,
+    check_patterns,
+    decode_cursor,
+    encode_cursor,
+    parse,
+    span,
+)
 from envbridge.api.problems import HttpError
 from envbridge.api.routing import JSON, STORE_TIMEOUT, Page, Routes
 from envbridge.app.context import Context
@@ -139,6 +150,7 @@ async def replay(context: AppContext, audit: Audited, index: Stations, destinati
 async def _selected(context: Context, index: Stations, asked: Replay) -> list[str]:
     if asked.set_aside or not (asked.start and asked.end):
         raise HttpError(422, "give both `from` and `to`, or `set_aside` alone")
+    check_patterns(asked.stations or [])
     known = (await index.presences()).keys() | context.registry.stations.keys()
     known |= await context.store.history.stations()  # one that was removed still has its records
     selector = context.registry.selector(asked.stations or ["*"])
