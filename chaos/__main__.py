@@ -9,7 +9,7 @@ from pathlib import Path
 
 import httpx
 
-from chaos.accidents import UNNOTICED, UNREPORTED, Accidents
+from chaos.accidents import UNCOUNTED, UNNOTICED, UNREPORTED, Accidents
 from chaos.alarms import MISJUDGED, UNANNOUNCED, UNTOLD, Alarms
 from chaos.commander import TWICE, Commander
 from chaos.faults import SETTLING, Fault
@@ -33,11 +33,12 @@ FLAWS = {
     "ignored-code": ("robot refuse", [UNTOLD]),
     "short-batch": ("Kafka", [lacks("Kafka")]),
     "silent-damage": ("damage", [UNREPORTED, UNDELIVERED]),
+    "silent-eviction": ("fill Redis", [UNCOUNTED, GONE]),
     "wrong-value": ("cut", [WRONG]),
     "trusted-clock": ("years", [UNNOTICED, GONE]),
     "trusted-backup": ("restore", [TWICE]),
     "forgotten-alarm": ("kill", [MISJUDGED]),
-    "unsent-alarm": ("cut", [UNANNOUNCED, UNTOLD]),
+    "unsent-alarm": ("cut", [UNANNOUNCED]),
     "repeated-job": ("cut", [REPEATED]),
     "miscounted-job": ("cut", [MISCOUNTED]),
 }

@@ -52,6 +52,7 @@ FLAWS = {
         instead(lambda write, self, batch: write(self, batch[:1])),
     ),
     "silent-damage": ("store.losses.Findings.add", nothing),
+    "silent-eviction": ("store.log.retention.Retention._note_evicted", nothing_async),
     "wrong-value": ("store.codec.Codec.unpack", instead(unpack_wrongly)),
     "trusted-clock": ("store.log.timeline.TOLERANCE", lambda _: float("inf")),
     "trusted-backup": ("store.state.commands.Commands.end_open_after_restore", nothing_async),
