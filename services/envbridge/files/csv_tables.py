@@ -41,14 +41,15 @@ def _csv_lines(data: bytes, separator: str) -> Iterator[Line]:
             cells, used = next(reader), reader.line_num
             # Two stray quotes are valid CSV, and would hide the rows between them in one cell.
             if used > 1 and sum(line.count(separator) >= max(len(cells) - 1, 1) for line in islice(window, used)) > 1:
-                raise csv.Error
+                raise csv.Error(_STRAY_QUOTE)
             fault = NOT_TEXT if UNDECODABLE in "".join(cells) else None
             # In GBK a bar can be a character's second byte, so a truncated character shifts the columns.
             if separator == "|" and len(cells) < widest and b"|" in "".join(cells).encode("gb18030", "ignore"):
                 fault = _LOST_BAR
             widest = max(widest, len(cells))
         except csv.Error as error:
-            cells, used, fault = window[0].split(separator), 1, _STRAY_QUOTE if '"' in window[0] else str(error)
+            quote_at_fault = '"' in window[0] and len(window[0]) <= csv.field_size_limit()
+            cells, used, fault = window[0].split(separator), 1, _STRAY_QUOTE if quote_at_fault else str(error)
         for _ in range(used):
             window.popleft()
         window += islice(source, used)
