@@ -212,6 +212,13 @@ export const REASONS = {
     title: ["Source out of reach", "数据源无法访问"],
     remedy: ["Check the folder or the database, and the login.", "检查目录或数据库是否可用，以及账号是否正确。"],
   },
+  refused: {
+    title: ["Centre refused our frame", "上级平台拒绝了上报的报文"],
+    remedy: [
+      "The details give its reason. Check the MN, password and dialect that are set for this centre.",
+      "详情中有对方给出的原因。请核对该上级平台配置的 MN 号、密码和协议版本（dialect）。",
+    ],
+  },
   "wrong-mn": {
     title: ["Centre used another MN", "上级平台的 MN 不符"],
     remedy: ["Check the MN that the centre has for this station.", "核对上级平台为该站点登记的 MN 号。"],
