@@ -3,6 +3,7 @@
 import pytest
 
 from envbridge.commands.service import Request
+from envbridge.processors.revocation import CommandRevocation
 from tests.api.support import bearer, bridge
 from tests.reload.support import reloadable
 from tests.support.basics import until
@@ -41,7 +42,6 @@ async def test_a_reload_cancels_the_jobs_that_their_tokens_no_longer_allow(tmp_p
 async def queue_commands(api, tokens):
     """One from each token to each station, and one from the bridge itself."""
     api.http.headers.update(bearer("admin"))
-    await until(lambda: api.context.store.table("tokens", list).count())
     for each in tokens:
         for station in each.get("stations", "AB"):
             request = {"command": "get_time", "wait": 0}
@@ -65,9 +65,44 @@ async def test_a_reload_cancels_the_queued_commands_that_their_tokens_no_longer_
     after += [token("renewed", token="new", stations=["A"]), token("widened", role="admin")]
     async with reloadable(tmp_path, stations=STATIONS, api={"bind": "127.0.0.1:0", "tokens": [OWNER, *before]}) as api:
         await queue_commands(api, before)
+        raw = {"command": "raw", "params": {"code": "1011"}, "wait": 0}  # only an admin may send it
+        assert (await api.http.post("/stations/B/commands", json=raw, headers=bearer("demoted"))).status_code == 202
         await api.reload(api=api.table["api"] | {"tokens": [OWNER, *after]})
-        left = [("gateway", "A"), ("narrowed", "A"), ("renewed", "A"), ("widened", "B")]
-        assert await queued_after_revocation(api) == left
+        left = [("demoted", "A"), ("demoted", "B"), ("gateway", "A"), ("narrowed", "A"), ("renewed", "A")]
+        assert await queued_after_revocation(api) == [*left, ("widened", "B")]
+
+
+async def test_a_token_named_like_the_bridges_own_sender_loses_only_its_own_commands(tmp_path):
+    before = [token("gone"), token("gateway", stations=["B"])]
+    async with reloadable(tmp_path, stations=STATIONS, api={"bind": "127.0.0.1:0", "tokens": [OWNER, *before]}) as api:
+        await queue_commands(api, before)
+        await api.reload(api=api.table["api"] | {"tokens": [OWNER]})
+        assert await queued_after_revocation(api) == [("gateway", "A")]
+        await CommandRevocation(api.context).apply()
+        assert await api.context.commands.token_uses.count() == 0
+
+
+async def test_a_backfill_request_ends_with_its_token(tmp_path):
+    stations = [STATIONS[0] | {"expected": {"kinds": ["hour"], "since": "2025-01-01"}}]
+    section = {"bind": "127.0.0.1:0", "tokens": [OWNER, token("gone")]}
+    async with reloadable(tmp_path, stations=stations, api=section) as api:
+        api.http.headers.update(bearer("admin"))
+        asked = await api.http.post("/stations/A/backfill", json={"kind": "hour"}, headers=bearer("gone"))
+        assert asked.raise_for_status().json()["items"]
+        await api.reload(api=section | {"tokens": [OWNER]})
+        assert await queued_after_revocation(api) == []
+
+
+async def test_a_tag_renamed_in_both_the_token_and_the_stations_cancels_nothing(tmp_path):
+    def tagged(tag, *others):
+        tokens = [OWNER, token("app", stations=[f"tag:{tag}"]), *others]
+        stations = [each | {"tags": [tag]} for each in STATIONS]
+        return {"stations": stations, "api": {"bind": "127.0.0.1:0", "tokens": tokens}}
+
+    async with reloadable(tmp_path, **tagged("old", token("gone"))) as api:
+        await queue_commands(api, [token("app"), token("gone")])
+        await api.reload(**tagged("new"))
+        assert await queued_after_revocation(api) == [("app", "A"), ("app", "B"), ("gateway", "A")]
 
 
 async def test_a_restart_under_another_name_cancels_the_queued_commands_of_a_token_that_is_gone(tmp_path):
@@ -100,3 +135,20 @@ async def test_a_process_without_the_token_cancels_its_job_only_when_the_one_tha
                 await until(both_queued)
                 assert await listed("/jobs", "running") == 1
             await until(lambda: listed("/jobs", "cancelled"))
+
+
+@pytest.mark.integration
+async def test_a_process_without_the_token_cancels_its_command_only_when_the_one_that_took_it_is_gone(tmp_path):
+    with Redis(tmp_path) as redis:
+        table = {"store": {"url": redis.url}, "stations": STATIONS}
+        async with reloadable(tmp_path, node="other", api={"bind": "127.0.0.1:0", "tokens": [OWNER]}, **table) as other:
+
+            async def status_after_check(command):
+                await CommandRevocation(other.context).apply()
+                return (await other.context.store.commands.get(command["id"])).status
+
+            async with bridge(tmp_path, node="taker", api={"tokens": [token("app")]}, **table) as taker:
+                request = {"command": "get_time", "wait": 0}
+                sent = await taker.json("POST", "/stations/A/commands", 202, json=request, headers=bearer("app"))
+                assert await status_after_check(sent) == "queued"
+            assert await status_after_check(sent) == "cancelled"

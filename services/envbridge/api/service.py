@@ -41,6 +41,7 @@ from envbridge.api.routing import reply
 from envbridge.app.context import Context
 from envbridge.processors import backfill as backfill_job
 from envbridge.processors.jobs import JobRunner
+from envbridge.processors.revocation import CommandRevocation
 from envbridge.store.state.presence import PRESENCE
 from envbridge.tasks import background, repeat
 
@@ -90,6 +91,7 @@ async def running(app: FastAPI, context: Context) -> AsyncIterator[None]:
             repeat(record_rate.sample, overview.SAMPLE_SECONDS),
             repeat(backfill_job.Backfill(context, index).round, backfill_job.ROUND),
             JobRunner(context, partial(jobs.plan_backfill, context)).run(),
+            CommandRevocation(context).run(),
         ):
             yield
 

@@ -81,6 +81,11 @@ class Reloader:
         """Finds what would make a reload fail, and changes nothing."""
         return await run_shielded(self._turn, partial(self._attempt, actor, self._check))
 
+    async def wait_until_idle(self) -> None:
+        """Returns once no reload is half applied."""
+        async with self._turn:
+            pass
+
     async def _attempt(self, actor: str, step: Callable[[], Awaitable[ReloadOutcome]]) -> ReloadOutcome:
         try:
             self.last = await step()

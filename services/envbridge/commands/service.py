@@ -45,6 +45,15 @@ class Request(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
         self.params = complete_times(self.params)
 
 
+class TokenUse(msgspec.Struct, frozen=True):
+    """Says that a token sent a command. Its `sender` cannot, as a token may be named like one of our own senders."""
+
+    node: str
+    """The process that took the request."""
+    needs_admin: bool
+    expires: float
+
+
 class CommandService:
     """Validates and queues commands, and ends those that expire or whose process died."""
 
@@ -54,6 +63,8 @@ class CommandService:
         self.store = store
         self._registry = registry
         self.clock = clock
+        self.token_uses = store.table("token_uses", TokenUse)
+        """By the command's id. `CommandRevocation` deletes each once its command has ended."""
         self._absent_since: dict[str, float] = {}
         """For each process that has a command but no lease: since when."""
         self._queue_locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
@@ -108,7 +119,14 @@ class CommandService:
         return True
 
     async def submit(
-        self, station: str, request: Request, sender: str, *, admin: bool = False, key: str | None = None
+        self,
+        station: str,
+        request: Request,
+        sender: str,
+        *,
+        admin: bool = False,
+        key: str | None = None,
+        over_http: bool = False,
     ) -> Command:
         """Checks and queues a request. With a `key` seen in the last 24 hours, returns that command instead."""
         now = self.clock()
@@ -137,6 +155,8 @@ class CommandService:
         async with self._queue_locks.setdefault(station, asyncio.Lock()):
             if len(await self.store.commands.open(station)) >= MAX_QUEUE:
                 raise QueueFull(f"this station already has {MAX_QUEUE} commands waiting")
+            if over_http and self.config.api.tokens:  # first, so that no command is stored without it
+                await self.token_uses.put({command.id: TokenUse(self.node, spec.admin, command.expires)}, sync=False)
             return _require_same_request(await self.store.commands.add(command), request)
 
     async def outcome(self, command: Command, seconds: float) -> Command:

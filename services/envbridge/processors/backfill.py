@@ -113,9 +113,11 @@ def pieces(series: Series, gaps: Sequence[Gap], progress: Progress) -> Iterator[
             yield Span(series.kind, run[0], run[-1], code)
 
 
-async def fetch(context: Context, series: Series, span: Span, sender: str, expires_in: float) -> Command:
+async def fetch(
+    context: Context, series: Series, span: Span, sender: str, expires_in: float, over_http: bool = False
+) -> Command:
     request = replace(request_for(context, series, span), expires_in=expires_in)
-    return await context.commands.submit(series.station, request, sender)
+    return await context.commands.submit(series.station, request, sender, over_http=over_http)
 
 
 def request_for(context: Context, series: Series, span: Span) -> Request:

@@ -16,12 +16,12 @@ from msgspec.structs import replace
 
 from envbridge.app.context import Context
 from envbridge.commands.service import Request
-from envbridge.processors.revocation import CHECK_EVERY, CommandRevocation, JobRevocation
+from envbridge.processors.revocation import JobRevocation
 from envbridge.refusals import Refused
 from envbridge.store.state.commands import ONCE_WINDOW, Command, Status
 from envbridge.store.state.jobs import JOBS, Job, Step, Target
 from envbridge.store.state.tables import PAGE
-from envbridge.tasks import attempt, background, repeat
+from envbridge.tasks import attempt, repeat
 
 log = logging.getLogger(__name__)
 
@@ -73,9 +73,8 @@ class JobRunner:
         self._revocation = JobRevocation(context)
 
     async def run(self) -> None:
-        async with background(repeat(CommandRevocation(self._context, self._revocation).apply, CHECK_EVERY)):
-            with self._store.signals.event(JOBS) as changed:
-                await repeat(self._run_until_idle, IDLE_POLL, changed)
+        with self._store.signals.event(JOBS) as changed:
+            await repeat(self._run_until_idle, IDLE_POLL, changed)
 
     async def _run_until_idle(self) -> None:
         while jobs := await self._jobs.running():

@@ -59,7 +59,7 @@ async def fetch_gaps(
     if (more := earlier.count(None)) + len(waiting) > service.MAX_QUEUE:  # queue all or none
         raise HttpError(429, f"this station's queue has no room for {more} more commands")
     commands = [
-        command or await backfill.fetch(context, *each, caller.name, FETCH_LIFE)
+        command or await backfill.fetch(context, *each, caller.name, FETCH_LIFE, over_http=True)
         for each, command in zip(wanted, earlier, strict=True)
     ]
     return Page([view(command) for command in commands])

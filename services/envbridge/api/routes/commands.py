@@ -94,7 +94,9 @@ async def send_command(
         await index.state(station)
         admin = caller.role == "admin"
         earlier = idempotency_key and await context.store.commands.by_key(station, idempotency_key, context.clock())
-        command = await context.commands.submit(station, submitted, caller.name, admin=admin, key=idempotency_key)
+        command = await context.commands.submit(
+            station, submitted, caller.name, admin=admin, key=idempotency_key, over_http=True
+        )
     headers = {"Location": f"{PREFIX}/commands/{command.id}"}
     if earlier:
         headers["Idempotent-Replayed"] = "true"
