@@ -3,7 +3,7 @@
 import pytest
 
 from envproto.alarms.limits import Limit, compare
-from envproto.alarms.readings import find_reading, is_valid, judged_value
+from envproto.alarms.readings import find_reading, is_valid, valid_value
 
 
 @pytest.mark.parametrize(
@@ -38,7 +38,7 @@ def test_validity(reading, dialect, valid):
     ],
 )
 def test_the_converted_value_is_judged_where_there_is_one(reading, value):
-    assert judged_value(reading) == value
+    assert valid_value(reading, None) == value
 
 
 @pytest.mark.parametrize(("value", "broken"), [(5.99, 6), (6, None), (9, None), (9.01, 9)])

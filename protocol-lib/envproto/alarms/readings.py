@@ -41,14 +41,8 @@ def converted_value(reading: Reading) -> float | None:
     return None if value == 0 and measured_value(reading) else value
 
 
-def judged_value(reading: Reading) -> float | None:
-    """What a limit applies to: the converted value where there is one, or else the measured one."""
-    converted = converted_value(reading)
-    return measured_value(reading) if converted is None else converted
-
-
 def valid_value(reading: Reading, dialect: str | None) -> float | None:
-    """The judged value, if its flag is normal or absent."""
+    """What a limit applies to: the converted value, or else the measured one. None if it is flagged."""
     if not is_normal(reading.get("Flag"), dialect):
         return None
     if (converted := converted_value(reading)) is None:

@@ -76,7 +76,7 @@ def _head(frame: Frame) -> Iterator[Field]:
 
 
 def _body(frame: Frame, zone: tzinfo) -> Iterator[Field]:
-    if frame.up and frame.packet and frame.packet.number != 1:
+    if frame.is_later_packet:
         yield Field("data", f"{len(frame.body)} bytes", "A later packet of the message", "后续数据包")
         return
     reader = reader_of(frame.body, frame.ascii, zone)

@@ -1,4 +1,4 @@
-"""What every process does for alarms, since the job's own process may be down."""
+"""What every process does for alarms, since the alarm processor's own process may be down."""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -21,7 +21,7 @@ def has_rules(context: Context) -> bool:
 
 @asynccontextmanager
 async def supporting(context: Context) -> AsyncIterator[None]:
-    """Has retention wait for the job while there are rules, and notes that this process's services are up."""
+    """Has retention wait for the processor while there are rules, and notes that this process's services are up."""
     store, consumer = context.store, context.store.consumer(JOB)
 
     async def register() -> None:
@@ -36,6 +36,6 @@ async def supporting(context: Context) -> AsyncIterator[None]:
         if not store.problem:
             await store.uptimes.beat(context.services)
 
-    await attempt(register)  # before any record comes, so that a new store's job starts ahead of the first
+    await attempt(register)  # before any record comes, so that on a new store the processor starts before the first
     async with background(repeat(register, 10), repeat(beat, BEAT)):
         yield

@@ -1,4 +1,4 @@
-"""Registers the jobs that read the store's log. Every process does so, since the job's own process may be down."""
+"""Registers the processors that read the store's log. Every process does so, since theirs may be down."""
 
 import asyncio
 from collections.abc import AsyncIterator, Iterable

@@ -202,6 +202,6 @@ class History(Query):
         most = timedelta(minutes=step * MAX_SAMPLES) - timedelta(hours=3)
         if not timedelta(0) <= end - start <= most:
             raise CommandError(f"`to` must be from 0 to {most.days} days after `from`, at that `step`")
-        # Writing cuts a time down to its hour. Most terminals begin one step after the start, and the end is to go up.
+        # A frame holds whole hours, so the end is rounded up. Most terminals begin one step after the start.
         hour = timedelta(hours=1, microseconds=-1)
         self.values |= {"element": element, "from": start, "to": max(end, start + timedelta(seconds=1)) + hour}

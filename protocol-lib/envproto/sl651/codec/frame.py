@@ -51,6 +51,11 @@ class Frame(msgspec.Struct, frozen=True, gc=False):
     ascii: bool = False
     packet: Packet | None = None
 
+    @property
+    def is_later_packet(self) -> bool:
+        """Whether it continues a terminal's message, and so has no serial number or send time."""
+        return self.up and self.packet is not None and self.packet.number != 1
+
     def encode(self) -> bytes:
         """Raises ValueError if the body is too long for one frame."""
         body = self.body

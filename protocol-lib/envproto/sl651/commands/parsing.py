@@ -12,18 +12,17 @@ from envproto.sl651.commands.table import BY_FUNCTION, GET_TIME, SET_TIME, Row
 
 def read_head(frame: Frame, zone: tzinfo) -> tuple[int, datetime | None]:
     """The serial number and the send time, or 0 and None where the frame has none."""
+    if frame.is_later_packet:
+        return 0, None
     try:
-        if not (frame.up and frame.packet and frame.packet.number != 1):
-            return reader_of(frame.body, frame.ascii, zone).head()
+        return reader_of(frame.body, frame.ascii, zone).head()
     except FieldError:
         return 0, None
-    return 0, None
 
 
 def after_head(frame: Frame) -> bytes:
     """The body without what a resend may change."""
-    is_later_packet = frame.up and frame.packet and frame.packet.number != 1
-    return frame.body if is_later_packet else frame.body[16 if frame.ascii else 8 :]
+    return frame.body if frame.is_later_packet else frame.body[16 if frame.ascii else 8 :]
 
 
 def read_request(frame: Frame, zone: tzinfo) -> tuple[Row, dict[str, Any]]:

@@ -32,7 +32,8 @@ class Terminal:
     def __init__(self, peer: Peer) -> None:
         self._peer = peer
         self._framer = Framer()
-        self._packets: dict[int, tuple[str, list[Frame]]] = {}  # by function: the unconfirmed message's token, and them
+        self._packets: dict[int, tuple[str, list[Frame]]] = {}
+        """By function, the token and the packets of a message that is not yet confirmed."""
         self._gathered: dict[str, PresentAnswer | HistoryAnswer] = {}  # by the request's token
         self._count = 0
 

@@ -243,7 +243,7 @@ class History(Realtime):
             raise CommandError(f"give `quantity`: one of {', '.join(stored)}")
         self.function = functions(self.edition)[name]
         start, end = self.check_span()
-        # The query holds whole hours. Writing cuts the start down, and the end is to go up.
+        # The query holds whole hours. The start is rounded down, and the end up.
         self.values |= {"quantity": name, "from": start, "to": end + timedelta(hours=1, microseconds=-1)}
 
     def read(self, frame: Frame) -> Progress | None:

@@ -16,7 +16,7 @@ from envbridge.forwarder.mqtt.sender import Sender
 from envbridge.refusals import InvalidRequest, Refused, UnknownStation
 from envbridge.store import StoreError
 from envbridge.store.log.outbox import Outbox
-from envbridge.store.state.commands import Command, Status
+from envbridge.store.state.commands import OPEN, Command, Status
 from envbridge.store.state.tables import key
 from envbridge.tasks import background, repeat
 from envproto.validation import describe
@@ -103,7 +103,7 @@ class CommandResults:
 
     def _changed(self, command: Command) -> None:
         reported = self._reported.get(command.id)
-        stale = reported == command.status or reported not in (None, "queued", "sent", "accepted")
+        stale = reported == command.status or reported not in (None, *OPEN)
         if not stale and self._outbox.owns(command.station) and self._add(command):
             self._reported[command.id] = command.status
             if len(self._reported) > MAX_PENDING:

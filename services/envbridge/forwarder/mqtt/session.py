@@ -77,10 +77,10 @@ class BrokerSession:
         ):
             await self._reader.run(preset, sender)
 
-    async def _or_disconnect(self, job: Callable[[], Awaitable[None]]) -> None:
-        """Runs a job. If it fails, the connection is closed, so that the next one restarts every job."""
+    async def _or_disconnect(self, work: Callable[[], Awaitable[None]]) -> None:
+        """If the work fails, closes the connection, so that the next one starts all its tasks again."""
         try:
-            await job()
+            await work()
         except ConnectionLost as lost:
             self._connection.abort(lost)
         except Exception:

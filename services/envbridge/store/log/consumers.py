@@ -1,4 +1,4 @@
-"""Jobs of the bridge that follow the log, such as statistics. Retention waits for them as for a destination."""
+"""Processors that follow the log, such as statistics. Retention waits for them as for a destination."""
 
 from collections.abc import Mapping, Sequence
 

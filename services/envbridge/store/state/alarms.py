@@ -1,4 +1,4 @@
-"""Our alarms, and what the job that raises them remembers. They share a table, so that one write changes both."""
+"""Our alarms, and what their processor remembers. They share a table, so that one write changes both."""
 
 import secrets
 from collections.abc import AsyncIterator, Iterable, Sequence
@@ -21,13 +21,13 @@ class Superseded(TransientError):
 
 
 class Progress(msgspec.Struct, tag=True):
-    """How far the job has read."""
+    """How far the processor has read."""
 
     cursors: list[int]
     unsent: list[Record] = []
     """Alarm records that are decided, and may not be in the log yet."""
     version: str = ""
-    """New at each write, so that a process which has lost the job cannot write."""
+    """New at each write, so that a process which has lost the lease cannot write."""
 
 
 class RuleState(msgspec.Struct, tag="StationState", omit_defaults=True):

@@ -8,11 +8,10 @@ from envbridge.forwarder.mqtt.presets.properties import Property, identifier, pr
 from envbridge.store import Stored
 from envbridge.store.log.history import decode
 from envbridge.store.state.presence import CONNECTIONLESS, Presence
-from envproto.record import Kind
+from envproto.record import READING_KINDS
 
 STATUS = "homeassistant/status"
 MAX_STATE = 255
-KINDS: tuple[Kind, ...] = ("realtime", "minute", "hour", "day")
 
 _CLASSES = {"°C": "temperature", "kPa": "pressure", "hPa": "pressure", "V": "voltage", "A": "current", "kW": "power"}
 
@@ -26,7 +25,7 @@ class HomeAssistant(Native):
     def __init__(self, broker: Broker, context: Context) -> None:
         super().__init__(broker, context)
         self.batch = 1
-        self._kinds = frozenset(broker.kinds or KINDS)
+        self._kinds = frozenset(broker.kinds or READING_KINDS)
         self._newest: dict[str, dict[str, Property]] = {}
         self._known: dict[str, set[str]] = {}
         """The sensors that each station has announced."""

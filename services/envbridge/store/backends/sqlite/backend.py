@@ -142,10 +142,10 @@ class Sqlite:
         found = await self._search(rows.fetch, 1, query, station, id_second(identifier) * 1000, codec.tag(identifier))
         return found[0] if found else None
 
-    async def _search(self, job: Callable[..., T], *args: Any) -> T:
+    async def _search(self, function: Callable[..., T], *args: Any) -> T:
         if self._engine.appender.behind:
             await self._engine.write(Appender.index)
-        return await self._engine.read(job, *args, search=True)
+        return await self._engine.read(function, *args, search=True)
 
     async def remove(self, kind: Kind, through: Sequence[int], limit: int) -> int:
         """There is no index by kind, so each kind's search resumes where its last one ended."""

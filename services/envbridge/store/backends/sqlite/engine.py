@@ -32,7 +32,7 @@ _SHRUNK = "the store's file was cut short or lost its header, so nothing is ackn
 
 
 class Engine:
-    """Runs jobs on the connections, turns each fault into a StoreError, and notices damage."""
+    """Runs functions on the connections, turns each fault into a StoreError, and notices damage."""
 
     def __init__(self, path: Path, findings: Findings) -> None:
         self.path = path
@@ -101,12 +101,12 @@ class Engine:
         """Why a commit would not be durable, if there is a reason."""
         return _GONE if self.watch.gone else _SHRUNK if self.watch.shrunk else None
 
-    async def read(self, job: Callable[..., T], *args: Any, search: bool = False) -> T:
+    async def read(self, function: Callable[..., T], *args: Any, search: bool = False) -> T:
         while not self._connected.is_set():
             await self._connected.wait()
-        return await self._run(self._searcher if search else self._reader, job, *args)
+        return await self._run(self._searcher if search else self._reader, function, *args)
 
-    async def write(self, job: Callable[[Appender, sqlite3.Connection], T], acknowledged: bool = False) -> T:
+    async def write(self, function: Callable[[Appender, sqlite3.Connection], T], acknowledged: bool = False) -> T:
         """Runs a write. An `acknowledged` one fails if the file was deleted or replaced before or during it."""
 
         async def checked() -> T:
@@ -114,7 +114,7 @@ class Engine:
             if self.problem and (acknowledged or self.watch.shrunk):
                 raise StoreError(self.problem)
             try:
-                result = await self._run(self._writer, lambda db: job(self.appender, db))
+                result = await self._run(self._writer, lambda db: function(self.appender, db))
             finally:
                 self.check_files(after_own_write=True)
             if self.problem and acknowledged:
@@ -134,9 +134,9 @@ class Engine:
         if self.watch.shrunk:
             self.damaged.set()
 
-    async def _run(self, worker: Worker, job: Callable[..., T], *args: Any) -> T:
+    async def _run(self, worker: Worker, function: Callable[..., T], *args: Any) -> T:
         try:
-            return await worker.run(job, *args)
+            return await worker.run(function, *args)
         except (sqlite3.Error, OSError) as error:
             if not is_damage(error):
                 raise StoreError(str(error)) from error

@@ -125,5 +125,5 @@ class Rebuilder:
             engine.damaged.clear()
         log.info("the store is rebuilt, with %d records", copy.count)
 
-    async def _in_thread(self, job: Callable[..., T], *args: object) -> T:
-        return await asyncio.get_running_loop().run_in_executor(self._thread, job, *args)
+    async def _in_thread(self, function: Callable[..., T], *args: object) -> T:
+        return await asyncio.get_running_loop().run_in_executor(self._thread, function, *args)

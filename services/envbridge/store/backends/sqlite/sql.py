@@ -48,8 +48,8 @@ class Worker:
         self._db.executescript(pragmas)
         self._thread = ThreadPoolExecutor(1, "sqlite")
 
-    def run(self, job: Callable[..., T], *args: Any) -> asyncio.Future[T]:
-        return asyncio.get_running_loop().run_in_executor(self._thread, job, self._db, *args)
+    def run(self, function: Callable[..., T], *args: Any) -> asyncio.Future[T]:
+        return asyncio.get_running_loop().run_in_executor(self._thread, function, self._db, *args)
 
     def close(self) -> None:
         self._thread.shutdown()
