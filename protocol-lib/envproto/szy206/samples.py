@@ -20,7 +20,6 @@ _ANSWERS: dict[str, dict[str, Any]] = {
     "event_counts": {field.name: 0 for field in EVENT_COUNTS.fields},
     "pump_motor": {f"{what}_{phase}": size for what, size in (("voltage", 380), ("current", 12)) for phase in "abc"},
     "relay_preamble": {"seconds": 2},
-    "centre_address": {"address": "1"},
     "relayed_terminals": {"addresses": []},
     "relay_status": dict.fromkeys(_RELAY.split(), True)
     | {"on_duty": "a", "power_alarm": False, "fault_alarm": False, "switches": []},
