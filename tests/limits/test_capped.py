@@ -141,6 +141,7 @@ async def test_200000_stations_and_20000_in_a_job(capped):
     [rest, last] = (await capped.get("/audit", limit=2))["items"]
     assert (rest["after"], last["station"]) == ({"not_listed": 180_000}, "S019999")
     assert "200,000 stations" in await capped.refusal("POST", "/stations", 422, json=[{"id": "B"}])
+    assert "200,000 stations" in await capped.refusal("PUT", "/stations/B", 422)
     await capped.json("PUT", "/stations/S000000", json={"name": "still changed"})
 
     assert (await capped.json("POST", "/jobs", 202, json=job(20_000)))["total"] == 20_000
