@@ -1,3 +1,4 @@
+import asyncio
 import base64
 import hashlib
 import random
@@ -262,4 +263,21 @@ async def test_the_last_part_is_acknowledged_only_once_the_record_is_stored(rig)
     rig.store.backend.write = fails_once
     for frame in (part(1), part(2), part(3), upload("A", 9)):
         await line.ask(frame)
+    assert [record["kind"] for record in await rig.records()] == ["hour", "realtime"]
+
+
+async def test_a_whole_message_found_at_the_start_is_stored_before_its_stations_next(rig, monkeypatch):
+    """As in a backup that was made between the last part and the joining."""
+    close = reassembly.Reassembler._close
+    monkeypatch.setattr(reassembly.Reassembler, "_close", lambda *_: asyncio.sleep(0, []))
+    line = await (await rig.start()).connect()
+    for index in (1, 2, 3):
+        await line.ask(part(index))
+
+    async def close_slowly(self, message):
+        await asyncio.sleep(0.2)
+        return await close(self, message)
+
+    monkeypatch.setattr(reassembly.Reassembler, "_close", close_slowly)
+    await (await (await rig.start()).connect()).ask(upload("A", 9))
     assert [record["kind"] for record in await rig.records()] == ["hour", "realtime"]

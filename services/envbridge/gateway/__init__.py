@@ -50,9 +50,10 @@ async def running(context: Context) -> AsyncIterator[None]:
 
     async with AsyncExitStack() as stack:
         await stack.enter_async_context(stations.running())
-        jobs = repeat(reassembler.sweep, reassembler.timeout / 10), repeat(dtu.flush, dtu_packets.SAVE_EVERY)
+        await stack.enter_async_context(reassembler.running())
+        jobs = repeat(dtu.flush, dtu_packets.SAVE_EVERY), auto_commands.run(), repeat(auto_commands.prune, 60)
         stack.push_async_callback(attempt, dtu.flush)
-        await stack.enter_async_context(background(*jobs, auto_commands.run(), repeat(auto_commands.prune, 60)))
+        await stack.enter_async_context(background(*jobs))
         await stack.enter_async_context(context.supervise(partial(_mirrors, context, stations, executor)))
         # Commands in progress end before their sessions close.
         await stack.enter_async_context(listeners.running(context, PROTOCOLS, serving))

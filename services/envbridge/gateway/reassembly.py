@@ -8,10 +8,13 @@ All state is in one table, changed by compare-and-swap, so any gateway can take 
     done/STATION/KEY       the last message closed, to tell a late resend from a new message
 """
 
+import asyncio
 import logging
 import secrets
 import time
 from collections import Counter
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from functools import partial
 from typing import TypeAlias
 
@@ -98,6 +101,16 @@ class Reassembler:
         self._recount_at = 0.0
         self._late: set[tuple[str, float]] = set()
         """The `id` and `updated` of the messages that the last sweep found overdue."""
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        await attempt(self.sweep)  # Before stations connect, or their next records could pass an unjoined message.
+        async with background(self._keep_sweeping()):
+            yield
+
+    async def _keep_sweeping(self) -> None:
+        await asyncio.sleep(pause := self.timeout / 10)
+        await repeat(self.sweep, pause)
 
     async def add(self, wire: Wire, frame: Received, part: Part, now: float, asked: bool) -> list[Record]:
         """Stores a part. If it completes its message, stores the records too, and gives them."""
