@@ -92,6 +92,8 @@ class Ledger:
         subscribers, stored = self._world.subscribers, await self.stored(http)
         # A poller that thaws may store a reading that it took before another took over.
         disordered = [station for each in subscribers for station in out_of_order(each.messages) if station != METER]
+        if disordered:
+            print(f"Out of order: {disordered}")
         if gone := self.owed() - self.evicted - {reading(each) for each in stored if is_whole_reading(each)}:
             print(f"Among those that history lacks: {sorted(gone)[:10]}")
         return {
