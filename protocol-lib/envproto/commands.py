@@ -18,7 +18,7 @@ class CommandError(ValueError):
 
 
 class Params(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
-    """Base of every command's parameters. msgspec validates them and writes their JSON Schema."""
+    """No parameters. Those of other commands extend this."""
 
 
 class CommandSpec(msgspec.Struct, frozen=True, kw_only=True):
