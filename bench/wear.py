@@ -67,7 +67,7 @@ async def slowed(url: str, seconds: float) -> asyncio.Server:
 
     async def relay(requests: asyncio.StreamReader, poller: asyncio.StreamWriter) -> None:
         answers, instrument = await asyncio.open_connection("127.0.0.1", urlsplit(url).port)
-        with closing(poller), closing(instrument), suppress(ConnectionError):
+        with closing(poller), closing(instrument), suppress(ConnectionError, asyncio.CancelledError):
             while request := await requests.read(256):
                 await asyncio.sleep(seconds)
                 instrument.write(request)

@@ -28,6 +28,7 @@ DURATIONS = (0.2, 0.5, 1, 1, 2, 2, 3, 12)
 
 FLAWS = {
     # a build in bridge.py: the faults that bring its flaw out, and the checks that must then fail
+    # Nothing leaves history in the first minute, so trusted-clock needs --faults 6 and silent-eviction --faults 40.
     "early-ack": ("kill", [UNDELIVERED]),
     "ignored-status": ("webhook answer", [lacks("the webhook"), lacks("Influx")]),
     "ignored-code": ("robot refuse", [UNTOLD]),
