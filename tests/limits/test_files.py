@@ -3,6 +3,7 @@
 import io
 import shutil
 import sqlite3
+import zipfile
 from contextlib import closing
 
 import pytest
@@ -40,6 +41,14 @@ def xlsx_row(cells):
     return padded(SHEET, b"</sheetData>", b"<row>%b</row>" % (b"<c/>" * cells))
 
 
+def xlsx_of_parts(count):
+    file = io.BytesIO(xlsx_row(0))
+    with zipfile.ZipFile(file, "a") as archive:
+        for number in range(count - len(archive.namelist())):
+            archive.writestr(f"xl/media/{number}.png", b"")
+    return file.getvalue()
+
+
 # The stated limit, the reader and what makes a file of that size, and words of the refusal of one more.
 LIMITS = {
     "codes": (20_000, codes, lambda n: b"code,unit\n" + b"".join(b"X%d,OU\n" % k for k in range(n)), "20,000 rows"),
@@ -47,6 +56,7 @@ LIMITS = {
     "depth of XML": (100, export, lambda n: b"<a>" * (n - 1) + b'<r id="A"/>' + b"</a>" * (n - 1), "100 deep"),
     "sheets of XLS": (256, export, xls_of, "256 sheets"),
     "cells in a line of CSV": (16_384, export, lambda n: b"id\nA" + b"," * (n - 1), "16,384 cells"),
+    "parts of XLSX": (10_000, export, xlsx_of_parts, "10,000 sheets and pictures"),
     "cells in a row of XLSX": (16_384, export, xlsx_row, "16,384 in a row"),
 }
 

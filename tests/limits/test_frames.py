@@ -110,3 +110,9 @@ def test_a_plc_reads_125_registers():
 def test_a_power_of_ten_up_to_18():
     point = Point(code="x", register=40001, type="uint16", scale_register=40002)
     assert [point.decode([1], power) for power in (-19, -18, 18, 19)] == [None, 1e-18, 1e18, None]
+
+
+@pytest.mark.parametrize(("size", "pieces"), [(4096, [4096]), (4097, [4096, 1])])
+def test_junk_is_reported_each_4_kib(size, pieces):
+    *junk, following = centre().feed(b"x" * size + pack(h2017("2011", DATA)), NOW)
+    assert ([len(each.raw) for each in junk], len(following.records)) == (pieces, 1)

@@ -78,6 +78,8 @@ MOST = [
     (mapped, "writes", 120, lambda n: [WRITE | {"wait": 60}, WRITE | {"wait": n - 60}]),
     (point, "labels", 256, lambda n: dict.fromkeys(map(str, range(n)), "on")),
     (dict, "alarms", 1000, lambda n: [{"name": name, "rule": "zero"} for name in named(n, 0)]),
+    (entry("stations", id="A", units=named(1001, "mg/L")), "limits", 1000, lambda n: named(n, {"max": 1})),
+    (rule, "codes", 1000, lambda n: ["cod"] * n),
     (rule, "expires_in", 43_200, int),
     (rule, "count", 100_000, int),
     (server, "readings", 5000, readings),
