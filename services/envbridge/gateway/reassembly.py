@@ -150,10 +150,12 @@ class Reassembler:
                     await self._swap(at, found, {at: None})
                 elif isinstance(found, _Message) and folder == "closed":
                     await attempt(partial(self._publish, found))  # one that fails must not hold up the rest
+                elif isinstance(found, _Message) and found.count == found.total:
+                    await attempt(partial(self._close, found))
                 elif isinstance(found, _Message) and self._overdue(found, now):
                     # A step of the clock makes any message look overdue, so it has until the next sweep to go on.
                     self._late.add(seen := (found.id, found.updated))
-                    if seen in late_before or found.count == found.total:
+                    if seen in late_before:
                         await attempt(partial(self._close, found))
 
     def _done_timeout(self, done: _Done) -> float:
@@ -162,7 +164,7 @@ class Reassembler:
 
     def _overdue(self, message: _Message, now: float) -> bool:
         timeout = self._file_timeout if message.file else self.timeout
-        return message.count == message.total or abs(now - message.updated) > timeout
+        return abs(now - message.updated) > timeout
 
     async def _charge(self, message: _Message, piece: _StoredPart) -> _Message:
         """Counts a part against the budgets, or raises TooLarge."""
